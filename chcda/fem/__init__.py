@@ -1,0 +1,1 @@
+"""Quadratic Lagrange elements on simplices. Nothing here knows the Cahn-Hilliard equation."""

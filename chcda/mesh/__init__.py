@@ -1,0 +1,1 @@
+"""Built-in and gmsh meshes, checked and distributed through DMPlex."""
