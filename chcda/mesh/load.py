@@ -1,26 +1,49 @@
 """From the value of -mesh to a checked mesh. Serial: one rank calls it."""
 
-from dataclasses import dataclass
+import os
+from dataclasses import replace
+from pathlib import Path
 
 from chcda.errors import InputError
 from chcda.mesh import builtin
-from chcda.mesh.whole import WholeMesh
+from chcda.mesh.loaded import LoadedMesh
+
+__all__ = ["LoadedMesh", "load_mesh"]
 
 BUILT_IN = {"square": builtin.square, "cube": builtin.cube}
-
-
-@dataclass(frozen=True)
-class LoadedMesh:
-    """`c0ip_obstacle` is None where the C0-IP form is the Cahn-Hilliard operator, else a clause that says why not."""
-
-    mesh: WholeMesh
-    notices: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    c0ip_obstacle: str | None = None
+CHOICES = "Give square, cube, or the path of a .msh or .geo file."
 
 
 def load_mesh(source: str, n: int, length: float, periodic: bool | None) -> LoadedMesh:
     """Makes `square` or `cube`, or reads a .msh or .geo file. With `periodic` None, the file decides."""
     if source.lower() in BUILT_IN:
         return LoadedMesh(BUILT_IN[source.lower()](n, length, bool(periodic)))
-    raise InputError(f"-mesh {source} is unknown: give square or cube.")
+    prefix = f"-mesh {source}: "
+    try:
+        loaded = _load_file(Path(os.path.expanduser(source)), periodic)
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from None
+    except OSError as error:
+        raise InputError(
+            f"{prefix}cannot read it ({error}). Check the path, the permissions and, for a .geo file, that TMPDIR "
+            "has room."
+        ) from None
+    return replace(
+        loaded,
+        notices=tuple(prefix + notice for notice in loaded.notices),
+        warnings=tuple(prefix + warning for warning in loaded.warnings),
+    )
+
+
+def _load_file(path: Path, periodic: bool | None) -> LoadedMesh:
+    if not path.exists():
+        raise InputError(f"there is no such file. {CHOICES}")
+    if not path.is_file():
+        raise InputError(f"it is {'a folder' if path.is_dir() else 'a pipe or a device'}, not a file. {CHOICES}")
+    # These bring in SciPy, which the built-in meshes can start without.
+    from chcda.mesh.checks import checked
+    from chcda.mesh.geo_file import read_geo
+    from chcda.mesh.msh_file import read_msh
+
+    read = read_geo if path.suffix.lower() == ".geo" else read_msh
+    return checked(read(path, with_links=periodic is None or periodic), must_be_periodic=bool(periodic))

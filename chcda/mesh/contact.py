@@ -1,0 +1,105 @@
+"""Finds parts of a mesh that touch or overlap without sharing nodes, by looking for cells just past the boundary."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from chcda.arrays import Floats, Ints
+from chcda.errors import InputError
+from chcda.mesh.facets import FACET_CORNERS, MEND_OVERLAP, Boundary
+from chcda.mesh.geometry import coordinate_noise, dot, normals, place
+from chcda.mesh.whole import WholeMesh
+
+ON_THE_EDGE = 1e-7  # in barycentric coordinates
+# Two meshes of one curved interface cut into each other by a part of a cell. That is contact, not overlap.
+SHALLOW = 0.3
+# In a fan of slivers every point is near every cell. Past this many pairs, an even sample of the points must do.
+MOST_CANDIDATES = 20_000_000
+BATCH_CANDIDATES = 500_000
+
+
+class CellFinder:
+    """Finds all the cells that hold a point, also where cells overlap."""
+
+    def __init__(self, mesh: WholeMesh) -> None:
+        self._mesh = mesh
+        corners = [mesh.vertices[column] for column in mesh.cells.T]
+        low, high = np.minimum.reduce(corners), np.maximum.reduce(corners)
+        self._unit = (high - low).mean(axis=0)
+        self._centres, self._reach = (low + high) / (2 * self._unit), 0.501 * (high - low) / self._unit
+        reach = np.maximum.reduce(list(self._reach.T))
+        # One tree for each size of cell keeps the search short on a graded mesh.
+        size = np.floor(np.log2(reach)).astype(int)
+        groups = [np.flatnonzero(size == value) for value in np.unique(size)]
+        self._groups = [(cells, _tree(self._centres[cells]), reach[cells].max()) for cells in groups]
+
+    def find(self, points: Floats) -> tuple[Ints, Ints, Floats]:
+        """For each time that a cell holds a point: the point, the cell, and the barycentric coordinates."""
+        found, tried, stride = [], 0, 1 + len(points) // 32
+        waiting = np.argsort(np.arange(len(points)) % stride, kind="stable")
+        size = 32
+        while not found or (len(waiting) and tried < MOST_CANDIDATES):
+            batch, waiting = waiting[:size], waiting[size:]
+            point, cell = self._candidates(points[batch])
+            found.append(self._holding(points, batch[point], cell))
+            tried += len(point)
+            size = min(8 * size, 1 + size * BATCH_CANDIDATES // (1 + len(point)))
+        point, cell, barycentric = (np.concatenate(part) for part in zip(*found))
+        return point, cell, barycentric
+
+    def _candidates(self, points: Floats) -> tuple[Ints, Ints]:
+        probes = _tree(points / self._unit)
+        near = [
+            (probes.sparse_distance_matrix(tree, reach, p=np.inf, output_type="ndarray"), cells)
+            for cells, tree, reach in self._groups
+        ]
+        return np.concatenate([pairs["i"] for pairs, _ in near]), np.concatenate([c[pairs["j"]] for pairs, c in near])
+
+    def _holding(self, points: Floats, point: Ints, cell: Ints) -> tuple[Ints, Ints, Floats]:
+        in_box = (np.abs(points[point] / self._unit - self._centres[cell]) <= self._reach[cell]).all(axis=1)
+        point, cell = point[in_box], cell[in_box]
+        corners = self._mesh.vertices[self._mesh.cells[cell]] - points[point, None]
+        cones = [dot(normals(corners[:, facet]), corners[:, facet[0]]) for facet in FACET_CORNERS[points.shape[1]]]
+        barycentric = np.column_stack(cones) / np.sum(cones, axis=0)[:, None]
+        inside = (barycentric >= -ON_THE_EDGE).all(axis=1)
+        return point[inside], cell[inside], barycentric[inside]
+
+
+def just_outside(mesh: WholeMesh, boundary: Boundary) -> Floats:
+    """A point past the centre of each facet, by more than rounding and by much less than a cell."""
+    step = np.clip(coordinate_noise(mesh.vertices), 1e-3 * boundary.height, 2e-2 * boundary.height)
+    return np.asarray(boundary.centre + step[:, None] * boundary.normal)
+
+
+def refuse_overlap(mesh: WholeMesh, boundary: Boundary, finder: CellFinder) -> None:
+    """Without folds, an overlap reaches the boundary of one of the parts: it is enough to try the cells there."""
+    centres = mesh.vertices[mesh.cells[boundary.cell]].mean(axis=1)
+    facet, cell, barycentric = finder.find(centres)
+    foreign = cell != boundary.cell[facet]
+    facet, cell, barycentric = facet[foreign], cell[foreign], barycentric[foreign]
+    if not len(facet):
+        return
+    facet_of = np.full(mesh.cells.shape, -1)
+    facet_of[boundary.cell, boundary.opposite] = np.arange(len(boundary))
+    others = facet_of[cell]
+    faces_it = (others >= 0) & (dot(boundary.normal[others], boundary.normal[facet, None]) < -0.5)
+    deep = facet[~(faces_it & (barycentric < SHALLOW)).any(axis=1)]
+    if len(deep):
+        raise InputError(f"cells overlap at {place(centres[deep.min()])}. {MEND_OVERLAP}")
+
+
+def point_of_contact(mesh: WholeMesh, walls: Boundary, piece_of: Ints, finder: CellFinder) -> Floats | None:
+    """A place where the mesh goes on behind a wall, if there is one."""
+    facet = finder.find(just_outside(mesh, walls))[0]
+    if len(facet):
+        return np.asarray(walls.centre[facet.min()])
+    if not piece_of.any():
+        return None
+    # Along a curved interface the facets of two pieces leave gaps, but their vertices still meet the other side.
+    vertices = np.unique(walls.vertices)
+    point, cell, _ = finder.find(mesh.vertices[vertices])
+    unshared = point[(mesh.cells[cell] != vertices[point, None]).all(axis=1)]
+    return np.asarray(mesh.vertices[vertices[unshared.min()]]) if len(unshared) else None
+
+
+def _tree(points: Floats) -> cKDTree:
+    return cKDTree(points, balanced_tree=False, compact_nodes=False)

@@ -1,0 +1,15 @@
+"""A mesh with what its user should be told about it."""
+
+from dataclasses import dataclass
+
+from chcda.mesh.whole import WholeMesh
+
+
+@dataclass(frozen=True)
+class LoadedMesh:
+    """`c0ip_obstacle` is None where the C0-IP form is the Cahn-Hilliard operator, else a clause that says why not."""
+
+    mesh: WholeMesh
+    notices: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    c0ip_obstacle: str | None = None
