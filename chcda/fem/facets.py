@@ -1,0 +1,106 @@
+"""The facets of a mesh, and the element matrices of the interior penalty form on them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from chcda.arrays import Floats, Ints
+from chcda.fem.element import basis_slopes, quadratic_forms
+from chcda.fem.space import Space
+
+# α in the safe penalty. Any value above 1 makes the form positive.
+PENALTY_MARGIN = 2.0
+
+
+@dataclass(frozen=True)
+class Facets:
+    """Facets that this rank integrates over, with two sides each inside the domain and one on its boundary."""
+
+    space: Space
+    cells: Ints  # (facets, sides)
+    opposite: Ints  # (facets, sides): the corner of the cell that is not on the facet
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __getitem__(self, some: slice) -> "Facets":
+        return Facets(self.space, self.cells[some], self.opposite[some])
+
+    @property
+    def sides(self) -> int:
+        return int(self.cells.shape[1])
+
+    @property
+    def nodes(self) -> Ints:
+        """The nodes of the cells on all sides. Those on the facet itself come once for each side."""
+        return self.space.cell_nodes[self.cells].reshape(len(self), self.sides * self.space.cell_nodes.shape[1])
+
+    @property
+    def measures(self) -> Floats:
+        cells, space = self.cells[:, 0], self.space
+        return (
+            space.dimension * space.volumes[cells] * np.linalg.norm(space.gradients[cells, self.opposite[:, 0]], axis=1)
+        )
+
+    def safe_penalty(self) -> Floats:
+        """α (d + 1) |F| Σ 1/|K| / sides², which Young's inequality shows to be enough on any mesh."""
+        inverse_volumes = (1 / self.space.volumes[self.cells]).sum(axis=1)
+        return PENALTY_MARGIN * (self.space.dimension + 1) / self.sides**2 * self.measures * inverse_volumes
+
+    def penalty(self, sigma: float | None) -> Floats:
+        """The coefficient of the jumps: σ/|e| (in 3D, σ/√|F|), or the safe one."""
+        return self.safe_penalty() if sigma is None else sigma / self.measures ** (1 / (self.space.dimension - 1))
+
+    def normals(self) -> Floats:
+        """Out of each side's cell: (facets, sides, d). They come from geometry, whatever the cell's orientation."""
+        inward = self.space.gradients[self.cells, self.opposite]
+        return -inward / np.linalg.norm(inward, axis=2, keepdims=True)
+
+    def _corner_numbers(self) -> Ints:
+        """Which corners of each side's cell are the facet's: (facets, sides, d), in the same order on both sides."""
+        vertices = self.space.cell_nodes[self.cells, : self.space.dimension + 1]
+        np.put_along_axis(vertices, self.opposite[..., None], -1, axis=2)
+        return np.argsort(vertices, axis=2)[..., 1:]
+
+    def corners(self) -> Floats:
+        return self.space.mesh.corners[self.cells[:, :1], self._corner_numbers()[:, 0]]
+
+    def traces(self) -> tuple[Floats, Floats]:
+        """[ψ_n] at the facet's vertices, (facets, d, nodes), and the constant {ψ_nn}, (facets, nodes)."""
+        space, d, width = self.space, self.space.dimension, self.sides * self.space.cell_nodes.shape[1]
+        along_normal = np.einsum("fskx,fsx->fsk", space.gradients[self.cells], self.normals())
+        pairs = along_normal[..., :, None] * along_normal[..., None, :]
+        second = np.tensordot(pairs, 2 * quadratic_forms(d), ((2, 3), (1, 2)))
+        first = np.tensordot(along_normal, basis_slopes(np.eye(d + 1)), (2, 2))
+
+        facet, side = np.arange(len(self))[:, None, None], np.arange(self.sides)
+        jumps = -first[facet, side, self._corner_numbers().transpose(0, 2, 1)]
+        return jumps.reshape(len(self), d, width), second.reshape(len(self), width) / self.sides
+
+    def interior_penalty(self, sigma: float | None) -> Floats:
+        """∫ {u_nn}[ψ_n] + {ψ_nn}[u_n] + penalty [u_n][ψ_n]: (facets, nodes, nodes)."""
+        d = self.space.dimension
+        jumps, second = self.traces()
+        mean, second = jumps.mean(axis=1, keepdims=True), second[:, None]
+        # The mean of λᵥ λw over a facet is (1 + δᵥw) / (d (d + 1)).
+        penalised = self.penalty(sigma)[:, None, None] * (jumps + d * mean) / (d * (d + 1))
+        left = np.concatenate([jumps, second], axis=1).transpose(0, 2, 1)
+        right = np.concatenate([penalised + second / d, mean], axis=1)
+        return np.ascontiguousarray(left) @ (self.measures[:, None, None] * right)
+
+
+def find_facets(space: Space) -> tuple[Facets, Facets]:
+    """The inner and the boundary facets. Each goes to the owner of its cell of lower label, so it counts once."""
+    mesh, corners = space.mesh, space.dimension + 1
+    others = [[k for k in range(corners) if k != corner] for corner in range(corners)]
+    vertices = np.sort(space.cell_nodes[:, others], axis=2).reshape(-1, corners - 1)
+    order = np.lexsort((np.repeat(mesh.cell_labels, corners), *vertices.T))
+    shared = np.flatnonzero((vertices[order[1:]] == vertices[order[:-1]]).all(axis=1))
+    inner = np.column_stack([order[shared], order[shared + 1]])
+    alone = np.delete(order, np.concatenate([shared, shared + 1]))[:, None]
+
+    def own(sides: Ints) -> Facets:
+        sides = sides[sides[:, 0] < mesh.owned_cells * corners]
+        return Facets(space, *np.divmod(sides[np.argsort(sides[:, 0])], corners))
+
+    return own(inner), own(alone)

@@ -1,0 +1,60 @@
+"""The cell loops that run in every iteration, as calls into kernels.c. All integrals are exact."""
+
+import numpy as np
+
+from chcda.arrays import Floats
+from chcda.fem.cells import reference_mass
+from chcda.fem.element import basis
+from chcda.fem.quadrature import simplex_rule
+from chcda.fem.space import Space
+from chcda.native import kernel
+
+LANES = 8
+_CELLS = "int, long, pointer, pointer, int, double[]"
+
+
+def _batched(table: np.ndarray) -> np.ndarray:
+    """(cells, entries) as (batches, entries, LANES), filled up with zeros."""
+    padded = np.pad(table, ((0, -len(table) % LANES), (0, 0)))
+    return np.ascontiguousarray(padded.reshape(-1, LANES, table.shape[1]).transpose(0, 2, 1))
+
+
+class CellKernels:
+    """Loops over this rank's own cells. Functions are in their local form, and no method communicates."""
+
+    def __init__(self, space: Space) -> None:
+        dimension, cells = space.dimension, slice(space.mesh.owned_cells)
+        volumes, gradients = space.volumes[cells, None], space.gradients[cells, 1:]
+        rows, columns = np.tril_indices(dimension)
+        metric = np.einsum("cpx,cpx->cp", gradients[:, rows], gradients[:, columns])
+        self._nodes, self._geometry = (
+            _batched(space.cell_nodes[cells]),
+            _batched(np.hstack([volumes, volumes * metric])),
+        )
+        self._cells = dimension, len(self._nodes), self._nodes.ctypes.data, self._geometry.ctypes.data
+        self._mass = reference_mass(dimension)
+
+        points, weights = simplex_rule(dimension, 6)
+        rows, columns = np.tril_indices(dimension + 1)
+        pairs = weights[:, None] * points[:, rows] * points[:, columns]
+        self._diffusion_rule = np.ascontiguousarray(np.hstack([basis(points), pairs]))
+        points, weights = simplex_rule(dimension, 8)
+        self._rule = np.ascontiguousarray(np.column_stack([basis(points), weights]))
+
+    def add_diffusion(self, phi: Floats, u: Floats, out: Floats, quadratic: float, constant: float) -> None:
+        """out += ∫ (quadratic φ² + constant) ∇φ·∇ψ + u ψ."""
+        rule = self._diffusion_rule
+        kernel("add_diffusion", f"{_CELLS}, double[], double, double, double[], double[], double[]")(
+            *self._cells, len(rule) if quadratic else 0, rule, self._mass, quadratic, constant, phi, u, out
+        )
+
+    def add_cube(self, phi: Floats, out: Floats, scale: float) -> None:
+        """out += scale ∫ φ³ ψ."""
+        add = kernel("add_cube", f"{_CELLS}, double, double[], double[]")
+        add(*self._cells, len(self._rule), self._rule, scale, phi, out)
+
+    def integrals(self, phi: Floats) -> Floats:
+        """This rank's share of ∫ φ², ∫ (φ² − 1)² and ∫ |∇φ|²."""
+        out = np.empty(3)
+        kernel("integrate", f"{_CELLS}, double[], double[]")(*self._cells, len(self._rule), self._rule, phi, out)
+        return out

@@ -1,0 +1,73 @@
+"""Finds the cell that holds a point."""
+
+import itertools
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from chcda.arrays import Floats, Ints
+from chcda.fem.element import simplex_geometry
+
+POINTS_AT_ONCE = 20_000
+
+
+def period_shifts(periods: Floats) -> Floats:
+    """The translations to a point's neighbouring periodic images, starting with none."""
+    return np.array(list(itertools.product((0.0, -1.0, 1.0), repeat=len(periods)))) @ periods
+
+
+def bounding_spheres(corners: Floats) -> tuple[Floats, Floats]:
+    centres = corners.mean(axis=1)
+    return centres, np.sqrt(((corners - centres[:, None]) ** 2).sum(axis=2).max(axis=1, initial=0))
+
+
+class Locator:
+    """For any set of simplices. It does not communicate."""
+
+    def __init__(self, corners: Floats) -> None:
+        self._corners, (_, self._gradients) = corners, simplex_geometry(corners)
+        self._heights = 1 / np.linalg.norm(self._gradients, axis=2)
+        centres, self.radii = bounding_spheres(corners)
+        # Cells of like size share a tree, so that the large cells of a graded mesh do not widen every search.
+        classes = np.floor(np.log2(self.radii.max(initial=0) / self.radii))
+        groups = [np.flatnonzero(classes == size) for size in np.unique(classes)]
+        self._groups = [
+            (cells, cKDTree(centres[cells], balanced_tree=False), self.radii[cells].max()) for cells in groups
+        ]
+
+    def nearest(self, points: Floats, reach: float) -> tuple[Ints, Floats, Floats]:
+        """For each point: a cell, its barycentric coordinates there, and how far outside the cell it lies.
+
+        A point outside all cells by more than `reach` has an infinite distance. One within reach is moved into its cell.
+        """
+        cells, distances = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
+        for start in range(0, len(points), POINTS_AT_ONCE):
+            tree = cKDTree(points[start : start + POINTS_AT_ONCE], balanced_tree=False)
+            for group, centres, radius in self._groups:
+                pairs = tree.sparse_distance_matrix(centres, (radius + reach) * (1 + 1e-9), output_type="ndarray")
+                point, cell = pairs["i"] + start, group[pairs["j"]]
+                outside = (-self._barycentric(points[point], cell) * self._heights[cell]).max(axis=1)
+                order = np.argsort(-outside)
+                order = order[outside[order] < distances[point[order]]]
+                cells[point[order]], distances[point[order]] = cell[order], outside[order]  # The last, nearest, stays.
+        distances[distances > reach] = np.inf
+        found, barycentric = np.isfinite(distances), np.zeros((len(points), self._corners.shape[1]))
+        inside = np.maximum(self._barycentric(points[found], cells[found]), 0)
+        barycentric[found] = inside / inside.sum(axis=1, keepdims=True)
+        return cells, barycentric, distances
+
+    def nearest_of_images(self, points: Floats, reach: float, periods: Floats) -> tuple[Ints, Floats, Floats]:
+        """As `nearest`, trying the neighbouring periodic images of the points that are not found."""
+        cells, barycentric, distances = self.nearest(points, reach)
+        for shift in period_shifts(periods)[1:]:
+            lost = np.flatnonzero(distances > 0)
+            found = self.nearest(points[lost] + shift, reach)
+            better = found[2] < distances[lost]
+            for whole, part in zip((cells, barycentric, distances), found):
+                whole[lost[better]] = part[better]
+        return cells, barycentric, distances
+
+    def _barycentric(self, points: Floats, cells: Ints) -> Floats:
+        barycentric = np.einsum("ckx,cx->ck", self._gradients[cells], points - self._corners[cells, 0])
+        barycentric[:, 0] += 1
+        return barycentric

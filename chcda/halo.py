@@ -1,0 +1,28 @@
+"""Exchange of values between ranks along a fixed pattern, on PETSc's star forest."""
+
+import numpy as np
+
+from chcda.arrays import Floats, Ints
+from chcda.runtime import MPI, PETSc
+
+
+class Halo:
+    """Copies items that live on other ranks: leaf i mirrors item `indices[i]` of rank `ranks[i]`."""
+
+    def __init__(self, comm: MPI.Comm, root_count: int, ranks: Ints, indices: Ints) -> None:
+        self._forest = PETSc.SF().create(comm)
+        self._forest.setGraph(root_count, None, np.column_stack([ranks, indices]).astype(PETSc.IntType).ravel())
+
+    @classmethod
+    def of_numbers(cls, comm: MPI.Comm, starts: Ints, numbers: Ints) -> "Halo":
+        """For leaves named by global numbers, of which rank r holds those from `starts[r]`."""
+        ranks = np.searchsorted(starts, numbers, side="right") - 1
+        return cls(comm, int(starts[comm.rank + 1] - starts[comm.rank]), ranks, numbers - starts[ranks])
+
+    def fetch(self, roots: Floats, leaves: Floats) -> None:
+        self._forest.bcastBegin(MPI.DOUBLE, roots, leaves, MPI.REPLACE)
+        self._forest.bcastEnd(MPI.DOUBLE, roots, leaves, MPI.REPLACE)
+
+    def deposit(self, leaves: Floats, roots: Floats, operation: MPI.Op) -> None:
+        self._forest.reduceBegin(MPI.DOUBLE, leaves, roots, operation)
+        self._forest.reduceEnd(MPI.DOUBLE, leaves, roots, operation)

@@ -1,0 +1,35 @@
+"""The default partition, and an order of cells that keeps neighbours close in memory."""
+
+import numpy as np
+
+from chcda.arrays import Floats, Ints
+
+
+def bisect(centres: Floats, parts: int) -> list[Ints]:
+    """The cells of each part, by recursive coordinate bisection.
+
+    It needs no graph partitioner, which a bare PETSc lacks, and its straight cuts give the direct solver small
+    separators. A range of ranks splits in the middle, as the solver's tree does.
+    """
+
+    def split(cells: Ints, count: int) -> list[Ints]:
+        if count == 1 or len(cells) == 0:
+            return [np.sort(cells)] * count
+        points = centres[cells]
+        order = cells[np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")]
+        cut = len(cells) * (count // 2) // count
+        return split(order[:cut], count // 2) + split(order[cut:], count - count // 2)
+
+    return split(np.arange(len(centres)), parts)
+
+
+def morton_codes(points: Floats) -> Ints:
+    """Each point's place along a Z-shaped curve through the points' bounding box."""
+    codes = np.zeros(len(points), dtype=np.int64)
+    if len(points) > 1:
+        bits, dimension = 10, points.shape[1]
+        boxes = ((points - points.min(axis=0)) * ((2**bits - 1) / (np.ptp(points, axis=0).max() or 1))).astype(np.int64)
+        spread = sum((np.arange(2**bits) >> bit & 1) << (bit * dimension) for bit in range(bits))
+        for axis in range(dimension):
+            codes |= np.asarray(spread)[boxes[:, axis]] << axis
+    return codes

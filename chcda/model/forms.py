@@ -1,0 +1,163 @@
+"""The two discretisations in space of one implicit time step.
+
+In time scaled by the diffusivity, every scheme's step is
+
+    shift φ − lagged + (other terms) = Δμ,      μ = φ³ − concave − ε² Δφ,
+
+where `concave` is φ itself, or the state before the step in the paper's convex splitting.
+"""
+
+import abc
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from chcda.arrays import Floats
+from chcda.fem import cells
+from chcda.fem.assembly import Assembler, Elements, cell_loop, interior_penalty_matrix
+from chcda.fem.kernels import CellKernels
+from chcda.fem.space import Space
+from chcda.runtime import PETSc
+
+# A constant that stands for 3φ² in the matrix that is factored. It is near 3 in the bulk and dips in the interfaces.
+TYPICAL_SLOPE = 2.2
+
+# Adds the other terms at φ to a residual, both in their local form.
+AddTerms = Callable[[Floats, Floats], None]
+Residual = Callable[[Floats, AddTerms], Floats]
+
+
+@dataclass(frozen=True)
+class TimeTerms:
+    """What a time scheme puts into the step. Functions are in their local form."""
+
+    shift: float
+    lagged: Floats
+    explicit: Floats | None  # the concave part, if it is known before the step
+
+
+class Form(abc.ABC):
+    """It holds no state of a run, so all trajectories on a mesh share it. Every method is collective."""
+
+    name: str
+    fields: int
+
+    def __init__(self, space: Space, epsilon: float) -> None:
+        self.space, self.epsilon = space, epsilon
+        self.kernels = CellKernels(space)
+        self._assembler = Assembler(space, fields=self.fields)
+
+    @abc.abstractmethod
+    def residual(self, terms: TimeTerms) -> Residual:
+        """The residual of one step, as a function of the owned unknowns."""
+
+    @abc.abstractmethod
+    def matrix(
+        self, shift: float, split: bool, phi: Floats | None, others: Iterable[Elements], out: PETSc.Mat | None
+    ) -> PETSc.Mat:
+        """The Jacobian at φ, in its local form; for None, the symmetric one with TYPICAL_SLOPE in the place of 3φ²."""
+
+
+class InteriorPenalty(Form):
+    """The paper's form: (shift φ − lagged, ψ) + (∇(φ³ − concave), ∇ψ) + ε² a(φ, ψ)."""
+
+    name, fields = "c0ip", 1
+
+    def __init__(self, space: Space, epsilon: float, sigma: float | None = None) -> None:
+        super().__init__(space, epsilon)
+        self.fourth_order = interior_penalty_matrix(space, sigma)
+        self._argument, self._product = self.fourth_order.createVecs()
+        self._unit_mass = space.weights / space.measure
+
+    def residual(self, terms: TimeTerms) -> Residual:
+        space, known = self.space, np.zeros(self.space.local)
+        if terms.explicit is not None:
+            self.kernels.add_diffusion(terms.explicit, np.zeros(space.local), known, 0.0, -1.0)
+
+        def evaluate(unknowns: Floats, add_terms: AddTerms) -> Floats:
+            phi, local = space.with_ghosts(unknowns), known.copy()
+            change = terms.shift * phi - terms.lagged
+            self.kernels.add_diffusion(phi, change, local, 3.0, -1.0 if terms.explicit is None else 0.0)
+            add_terms(phi, local)
+            residual = space.sum_ghosts(local)
+            residual += self._fourth_order_term(unknowns)
+            return residual
+
+        return evaluate
+
+    def _fourth_order_term(self, phi: Floats) -> Floats:
+        """ε² a(φ, ψ). It vanishes for ψ = 1, but its round-off, which grows like h⁻⁴, would be a source of mass."""
+        self._argument.array_w[:] = phi
+        self.fourth_order.mult(self._argument, self._product)
+        return self.epsilon**2 * (self._product.array_r - self._product.sum() * self._unit_mass)
+
+    def matrix(
+        self, shift: float, split: bool, phi: Floats | None, others: Iterable[Elements], out: PETSc.Mat | None
+    ) -> PETSc.Mat:
+        space, slope = self.space, (TYPICAL_SLOPE if phi is None else 0.0) - (not split)
+
+        def lower_order(some: slice) -> Floats:
+            linear = shift * cells.mass(space, some) + slope * cells.stiffness(space, some)
+            return linear if phi is None else linear + 3 * cells.squared_stiffness(space, some, phi)
+
+        if out is None:
+            out = self.fourth_order.duplicate()
+        self.fourth_order.copy(out, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        out.scale(self.epsilon**2)
+        return self._assembler.assemble(itertools.chain(cell_loop(space, lower_order), others), out)
+
+
+class Mixed(Form):
+    """The mixed form, in the unknowns φ and ν = (μ − s φ)/ε, where s is the slope that stands for ∂μ/∂φ.
+
+        (shift φ − lagged, ψ) + (∇μ, ∇ψ)        and        ε (∇φ, ∇χ) + (φ³ − concave − μ, χ)/ε.
+
+    In these unknowns the matrix to factor, [[shift M + s K + N, εK], [εK, −M]], is symmetric whatever the nudging N.
+    """
+
+    name, fields = "mixed", 2
+
+    def residual(self, terms: TimeTerms) -> Residual:
+        space, epsilon = self.space, self.epsilon
+        slope = TYPICAL_SLOPE - (terms.explicit is None)
+
+        def evaluate(unknowns: Floats, add_terms: AddTerms) -> Floats:
+            phi, nu = space.with_ghosts(unknowns[0::2]), space.with_ghosts(unknowns[1::2])
+            mu, concave = slope * phi + epsilon * nu, phi if terms.explicit is None else terms.explicit
+            balance, potential = np.zeros((2, space.local))
+            self.kernels.add_diffusion(mu, terms.shift * phi - terms.lagged, balance, 0.0, 1.0)
+            add_terms(phi, balance)
+            self.kernels.add_diffusion(phi, (mu + concave) / -epsilon, potential, 0.0, epsilon)
+            self.kernels.add_cube(phi, potential, 1 / epsilon)
+            residual = np.empty(len(unknowns))
+            residual[0::2], residual[1::2] = space.sum_ghosts(balance), space.sum_ghosts(potential)
+            return residual
+
+        return evaluate
+
+    def matrix(
+        self, shift: float, split: bool, phi: Floats | None, others: Iterable[Elements], out: PETSc.Mat | None
+    ) -> PETSc.Mat:
+        space, epsilon = self.space, self.epsilon
+
+        def blocks(some: slice) -> Floats:
+            mass, stiffness = cells.mass(space, some), cells.stiffness(space, some)
+            both = _in_first_field(shift * mass + (TYPICAL_SLOPE - (not split)) * stiffness)
+            both[:, 0::2, 1::2] = both[:, 1::2, 0::2] = epsilon * stiffness
+            both[:, 1::2, 1::2] = -mass
+            if phi is not None:
+                both[:, 1::2, 0::2] += (3 * cells.squared_mass(space, some, phi) - TYPICAL_SLOPE * mass) / epsilon
+            return both
+
+        if out is not None:
+            out.zeroEntries()
+        widened = ((nodes, _in_first_field(matrices)) for nodes, matrices in others)
+        return self._assembler.assemble(itertools.chain(cell_loop(space, blocks), widened), out)
+
+
+def _in_first_field(matrices: Floats) -> Floats:
+    both = np.zeros((len(matrices), 2 * matrices.shape[1], 2 * matrices.shape[2]))
+    both[:, 0::2, 0::2] = matrices
+    return both

@@ -1,0 +1,108 @@
+"""The fast nonlinear solver: a preconditioned fixed-point iteration with Anderson acceleration, as a SNES type."""
+
+import math
+
+import numpy as np
+
+from chcda.arrays import Floats
+from chcda.parallel import summed
+from chcda.runtime import MPI, PETSc
+
+Reason = PETSc.SNES.ConvergedReason
+# DIVERGED_FNORM_NAN, which PETSc 3.25 renamed.
+NOT_FINITE = -4
+DEPTH = 8
+# The iteration has stalled when this many iterations fail to halve the correction.
+PATIENCE = 12
+# A correction that stalls below this is round-off, and no solver could do better.
+ROUND_OFF = 1e-10
+
+
+class Anderson:
+    """Iterates x ← x − P⁻¹F(x), with P⁻¹ the SNES's KSP, and mixes in the last DEPTH iterates.
+
+    Its norm is the root mean square of the correction to φ, since F itself has a round-off floor like h⁻⁴.
+    """
+
+    def __init__(self, comm: MPI.Comm, unknowns: int, fields: int, total_nodes: int) -> None:
+        self._comm, self._fields, self._total_nodes = comm, fields, total_nodes
+        # The differences between successive corrections (of φ alone), and between successive images x − P⁻¹F(x).
+        self._corrections, self._images = np.empty((DEPTH, unknowns // fields)), np.empty((DEPTH, unknowns))
+        self._gram = np.zeros((DEPTH, DEPTH))
+        self._pairs = 0
+        self._work: list[PETSc.Vec] = []
+        self.tolerance = math.inf
+
+    def forget(self) -> None:
+        self._pairs = 0
+
+    def view(self, _: PETSc.SNES, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"  Anderson acceleration of depth {DEPTH}; the norm is that of the correction\n")
+
+    def solve(self, snes: PETSc.SNES, _: PETSc.Vec | None, x: PETSc.Vec) -> None:
+        self._work = self._work or [x.duplicate(), x.duplicate()]
+        residual, correction = self._work
+        ksp, norms = snes.getKSP(), []
+        previous: tuple[Floats, Floats] | None = None
+        self.forget()
+        while True:
+            snes.computeFunction(x, residual)
+            ksp.solve(residual, correction)
+            latest = np.array(correction.array_r[:: self._fields]), x.array_r - correction.array_r
+            norm, mixed = self._mix(latest, previous)
+            snes.monitor(len(norms), norm)
+            norms.append(norm)
+            reason = _verdict(norms, snes.getTolerances(), self.tolerance)
+            if ksp.getConvergedReason() < 0 and ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+                reason = Reason.DIVERGED_LINEAR_SOLVE
+            x.array_w[:], previous = mixed, latest
+            if reason:
+                break
+        snes.setIterationNumber(len(norms))
+        snes.setFunctionNorm(norm if math.isfinite(norm) else 0.0)
+        snes.setConvergedReason(reason)
+
+    def _mix(self, latest: tuple[Floats, Floats], previous: tuple[Floats, Floats] | None) -> tuple[float, Floats]:
+        """The norm of the latest correction, and the next iterate."""
+        correction, image = latest
+        slot = self._pairs % DEPTH
+        if previous is not None:
+            np.subtract(correction, previous[0], out=self._corrections[slot])
+            np.subtract(image, previous[1], out=self._images[slot])
+            self._pairs += 1
+        count = min(self._pairs, DEPTH)
+        kept = self._corrections[:count]
+        products = [[correction @ correction], kept @ correction, [] if previous is None else kept @ kept[slot]]
+        sums = summed(self._comm, np.concatenate(products))
+        if not np.isfinite(sums).all():
+            return math.nan, image
+        norm = math.sqrt(sums[0] / self._total_nodes)
+        if previous is not None:
+            self._gram[slot, :count] = self._gram[:count, slot] = sums[1 + count :]
+        if count == 0:
+            return norm, image
+        return norm, image - _least_squares(self._gram[:count, :count], sums[1 : 1 + count]) @ self._images[:count]
+
+
+def _least_squares(gram: Floats, right: Floats) -> Floats:
+    """Solves the normal equations, with enough damping for columns that are nearly dependent."""
+    scales = 1 / np.sqrt(gram.diagonal() + 1e-300)
+    return scales * np.linalg.solve(gram * np.outer(scales, scales) + 1e-10 * np.eye(len(right)), scales * right)
+
+
+def _verdict(norms: list[float], tolerances: tuple[float, float, float, int], tolerance: float) -> int:
+    rtol, atol, _, most_iterations = tolerances
+    norm = norms[-1]
+    if not math.isfinite(norm):
+        return NOT_FINITE
+    if most_iterations == 0:
+        return int(Reason.DIVERGED_MAX_IT)
+    if norm <= max(tolerance, atol):
+        return int(Reason.CONVERGED_SNORM_RELATIVE)
+    if norm <= rtol * norms[0]:
+        return int(Reason.CONVERGED_FNORM_RELATIVE)
+    if len(norms) > 3 and norms[-4] / 2 < norm <= ROUND_OFF:
+        return int(Reason.CONVERGED_SNORM_RELATIVE)
+    if norm > 1e3 * min(norms) or (len(norms) > PATIENCE and min(norms[-PATIENCE:]) > min(norms[:-PATIENCE]) / 2):
+        return int(Reason.DIVERGED_LOCAL_MIN)
+    return int(Reason.DIVERGED_MAX_IT if len(norms) >= most_iterations else Reason.CONVERGED_ITERATING)

@@ -1,0 +1,63 @@
+"""Where each step ends."""
+
+import bisect
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+# Times that differ by less than this part of a step are the same time.
+SLACK = 1e-6
+# An adaptive step size is the first one times a power of this. Round-off then seldom changes the choice, so a run takes
+# the same steps on any number of ranks, and the same matrix serves for many steps.
+RUNG = 2**0.25
+# Variable-step BDF2 is stable while a step is less than 1 + √2 times the one before.
+MOST_GROWTH = 2.0
+MOST_SHRINKAGE = 0.1
+SAFETY = 0.9
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The state of time after `step` steps. Fixed steps end at `origin` plus multiples of `size`."""
+
+    size: float
+    step: int = 0
+    time: float = 0.0
+    last_size: float = 0.0
+    origin: float = 0.0
+
+    def has_reached(self, time: float) -> bool:
+        return self.time >= time - self._slack
+
+    @property
+    def _slack(self) -> float:
+        return SLACK * min(self.size, self.last_size or self.size) + 4 * math.ulp(self.time)
+
+    def next_of(self, times: Sequence[float]) -> float:
+        """The first of some sorted times that is still ahead."""
+        index = bisect.bisect_right(times, self.time + self._slack)
+        return float(times[index]) if index < len(times) else math.inf
+
+    def fixed_step(self, landing: float) -> "Clock":
+        """One step on. It is cut short to land on `landing`, and the next one goes back to the grid."""
+        end = self.origin + (math.floor((self.time + self._slack - self.origin) / self.size) + 1) * self.size
+        end = landing if landing < end - SLACK * self.size else end
+        whole = abs(end - self.time - self.size) < SLACK * self.size
+        return replace(self, step=self.step + 1, time=end, last_size=self.size if whole else end - self.time)
+
+    def adaptive_step(self, landing: float) -> "Clock":
+        """One step on. The last few steps before a landing are made equal, so that none is a sliver."""
+        size = min(self.size, MOST_GROWTH * self.last_size or self.size)
+        steps_left = math.ceil((landing - self.time) / size - SLACK) if landing - self.time < 4 * size else None
+        if steps_left is None:
+            end = self.time + size
+        else:
+            end = landing if steps_left <= 1 else self.time + (landing - self.time) / steps_left
+        return replace(self, step=self.step + 1, time=end, last_size=end - self.time)
+
+    def resized(self, tried: float, error: float, order: int, limits: tuple[float, float]) -> "Clock":
+        """With the size for the next try, after a step of size `tried` had `error` times the allowed error."""
+        wanted = tried * max(MOST_SHRINKAGE, SAFETY * max(error, 1e-12) ** (-1 / (order + 1)))
+        wanted = min(wanted, max(self.size, MOST_GROWTH * tried))
+        size = self.size * RUNG ** math.floor(math.log(wanted / self.size, RUNG) + SLACK)
+        return replace(self, size=min(max(size, limits[0]), limits[1]))

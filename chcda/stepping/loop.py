@@ -1,0 +1,76 @@
+"""The one time loop, which drives every command."""
+
+import math
+from collections.abc import Iterator
+from typing import Protocol
+
+from chcda.errors import SolveError
+from chcda.runtime import logged
+from chcda.stepping.clock import Clock
+from chcda.stepping.schedule import Adaptivity, Schedule
+from chcda.stepping.stepper import Accuracy
+
+# A step that cannot be solved is tried again at this part of its size.
+RETRY_SHARE = 0.25
+MOST_TRIES = 30
+
+
+class System(Protocol):
+    def attempt(self, clock: Clock, schedule: Schedule) -> None:
+        """Solves for the state at `clock`, without yet taking it."""
+
+    def error(self, accuracy: Accuracy) -> float:
+        """The last attempt's error, as a multiple of what is allowed."""
+
+    def accept(self) -> None: ...
+
+
+class TimeLoop:
+    """Iterating over it takes the steps. `clock` is always that of the last accepted one."""
+
+    def __init__(self, system: System, schedule: Schedule, clock: Clock) -> None:
+        self.system, self.schedule, self.clock = system, schedule, clock
+        self.rejected = 0
+
+    def __iter__(self) -> Iterator[Clock]:
+        while not self.schedule.is_over(self.clock):
+            self._step()
+            yield self.clock
+
+    @logged("chcdaStep")
+    def _step(self) -> None:
+        adaptivity = self.schedule.adaptivity
+        after = self._attempt(self.clock) if adaptivity is None else self._attempt_until_accurate(adaptivity)
+        self.system.accept()
+        self.clock = after
+
+    def _attempt(self, clock: Clock) -> Clock:
+        after = self.schedule.next_clock(clock)
+        try:
+            self.system.attempt(after, self.schedule)
+        except SolveError as error:
+            raise SolveError(
+                f"step {after.step}, from t = {clock.time:g} with dt = {after.last_size:g}, could not be solved: {error}"
+            ) from None
+        return after
+
+    def _attempt_until_accurate(self, adaptivity: Adaptivity) -> Clock:
+        clock, order = self.clock, adaptivity.order if self.clock.step > 1 else 1
+        limits = max(adaptivity.limits[0], 1e4 * math.ulp(clock.time)), adaptivity.limits[1]
+        for tries_left in reversed(range(MOST_TRIES)):
+            tried = self.schedule.next_clock(clock).last_size
+            last_try = tries_left == 0 or clock.size <= limits[0]
+            try:
+                after = self._attempt(clock)
+                error = self.system.error(adaptivity.accuracy)
+            except SolveError:
+                if last_try:
+                    raise
+                error = RETRY_SHARE ** -(order + 1)
+            else:
+                # As in PETSc's TS, a step of the least allowed size is taken whatever its error.
+                if error <= 1 or clock.size <= limits[0]:
+                    return after.resized(tried, error, order, limits)
+            self.rejected += 1
+            clock = clock.resized(tried, error, order, limits)
+        raise SolveError(f"step {clock.step + 1}, from t = {clock.time:g}, missed -ts_rtol in {MOST_TRIES} tries")

@@ -1,0 +1,40 @@
+"""When a run ends, and the times that its steps must land on."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from chcda.stepping.clock import Clock
+from chcda.stepping.stepper import Accuracy
+
+
+@dataclass(frozen=True)
+class Adaptivity:
+    accuracy: Accuracy
+    order: int
+    limits: tuple[float, float]  # of the step size
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """`landings` and `readings` are sorted. Fixed steps keep to their grid between readings; adaptive ones do not."""
+
+    end_time: float = math.inf
+    end_step: int | None = None
+    landings: Sequence[float] = ()
+    readings: Sequence[float] = ()
+    adaptivity: Adaptivity | None = None
+
+    def is_over(self, clock: Clock) -> bool:
+        return clock.has_reached(self.end_time) or (self.end_step is not None and clock.step >= self.end_step)
+
+    def next_clock(self, clock: Clock) -> Clock:
+        landing = min(clock.next_of(self.landings), clock.next_of([self.end_time]))
+        if self.adaptivity is None:
+            return clock.fixed_step(landing)
+        return clock.adaptive_step(min(landing, clock.next_of(self.readings)))
+
+    def progress(self, clock: Clock) -> float:
+        """The part of the run that is done, from 0 to 1."""
+        by_steps = 0.0 if self.end_step is None else clock.step / self.end_step if self.end_step else 1.0
+        return min(1.0, max(by_steps, clock.time / self.end_time))
