@@ -1,5 +1,7 @@
 """Finds parts of a mesh that touch or overlap without sharing nodes, by looking for cells just past the boundary."""
 
+import itertools
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -30,11 +32,14 @@ class CellFinder:
         # One tree for each size of cell keeps the search short on a graded mesh.
         size = np.floor(np.log2(reach)).astype(int)
         groups = [np.flatnonzero(size == value) for value in np.unique(size)]
-        self._groups = [(cells, _tree(self._centres[cells]), reach[cells].max()) for cells in groups]
+        self._groups = [
+            (cells, cKDTree(self._centres[cells], balanced_tree=False), reach[cells].max()) for cells in groups
+        ]
 
     def find(self, points: Floats) -> tuple[Ints, Ints, Floats]:
         """For each time that a cell holds a point: the point, the cell, and the barycentric coordinates."""
-        found, tried, stride = [], 0, 1 + len(points) // 32
+        found: list[tuple[Ints, Ints, Floats]] = []
+        tried, stride = 0, 1 + len(points) // 32
         waiting = np.argsort(np.arange(len(points)) % stride, kind="stable")
         size = 32
         while not found or (len(waiting) and tried < MOST_CANDIDATES):
@@ -47,12 +52,12 @@ class CellFinder:
         return point, cell, barycentric
 
     def _candidates(self, points: Floats) -> tuple[Ints, Ints]:
-        probes = _tree(points / self._unit)
-        near = [
-            (probes.sparse_distance_matrix(tree, reach, p=np.inf, output_type="ndarray"), cells)
-            for cells, tree, reach in self._groups
-        ]
-        return np.concatenate([pairs["i"] for pairs, _ in near]), np.concatenate([c[pairs["j"]] for pairs, c in near])
+        point, cell = [], []
+        for cells, tree, reach in self._groups:
+            near = tree.query_ball_point(points / self._unit, reach, p=np.inf, return_sorted=False)
+            point.append(np.repeat(np.arange(len(points)), [len(hits) for hits in near]))
+            cell.append(cells[np.fromiter(itertools.chain.from_iterable(near), dtype=np.int64)])
+        return np.concatenate(point), np.concatenate(cell)
 
     def _holding(self, points: Floats, point: Ints, cell: Ints) -> tuple[Ints, Ints, Floats]:
         in_box = (np.abs(points[point] / self._unit - self._centres[cell]) <= self._reach[cell]).all(axis=1)
@@ -99,7 +104,3 @@ def point_of_contact(mesh: WholeMesh, walls: Boundary, piece_of: Ints, finder: C
     point, cell, _ = finder.find(mesh.vertices[vertices])
     unshared = point[(mesh.cells[cell] != vertices[point, None]).all(axis=1)]
     return np.asarray(mesh.vertices[vertices[unshared.min()]]) if len(unshared) else None
-
-
-def _tree(points: Floats) -> cKDTree:
-    return cKDTree(points, balanced_tree=False, compact_nodes=False)

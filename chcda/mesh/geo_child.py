@@ -22,10 +22,20 @@ def end_with_parent(parent: int, scratch: Path) -> None:
     os._exit(1)
 
 
+def logged_errors(gmsh: Any) -> list[str]:
+    """gmsh only warns of a surface that it could not fill, but the domain would then have a gap."""
+    lines = [line for line in gmsh.logger.get() if line.startswith(("Error", "Warning: No elements in"))]
+    return [line.partition(":")[2] for line in lines]
+
+
 def make_mesh(gmsh: Any, script: str, target: Path) -> None:
     gmsh.option.setNumber("General.NoPopup", 1)
     gmsh.merge(script)
+    if logged_errors(gmsh):
+        return
     dimension = max((dimension for dimension, _ in gmsh.model.getEntities()), default=0)
+    if dimension < 2:
+        raise ValueError("the script defines no surface and no volume (Plane Surface, Volume)")
     # A mesh that the script made itself may have been refined or optimised since: keep it.
     if not all(len(gmsh.model.mesh.getElementTypes(*entity)) for entity in gmsh.model.getEntities(dimension)):
         for option in ("General.NumThreads", *(f"Mesh.MaxNumThreads{d}D" for d in (1, 2, 3))):
@@ -56,7 +66,7 @@ def main(script: str, scratch: Path, parent: int) -> int:
         make_mesh(gmsh, script, scratch / MESH_NAME)
     except Exception as error:  # gmsh raises nothing narrower
         errors.append(str(error))
-    errors[:0] = [line.removeprefix("Error:").strip() for line in gmsh.logger.get() if line.startswith("Error")]
+    errors[:0] = logged_errors(gmsh)
     if errors:
         (scratch / ERROR_NAME).write_text(errors[0], encoding="utf-8", errors="replace")
     return 1 if errors else 0

@@ -45,14 +45,17 @@ def _plain_script(path: Path, mirror: Path) -> Path:
         raise InputError("the file is empty. Give a gmsh script that defines a surface or a volume.")
     if b"\0" in text:
         raise InputError("the file is not a gmsh script, which is plain text. Name it .msh if it is a mesh.")
-    if text == original:
+    if not text.endswith(b"\n"):
+        text += b"\n"  # without it, gmsh silently skips the last line
+    saved_options = path.name + ".opt"  # gmsh would run these too
+    if text == original and not (path.parent / saved_options).exists():
         return path
     copy = mirror / path.relative_to(path.anchor)
     copy.parent.mkdir(parents=True)
     copy.write_bytes(text)
     for real, mirrored in zip(path.parents, copy.parents):
         with contextlib.suppress(PermissionError):
-            for name in set(os.listdir(real)) - set(os.listdir(mirrored)):
+            for name in set(os.listdir(real)) - {saved_options, *os.listdir(mirrored)}:
                 (mirrored / name).symlink_to(real / name)
     return copy
 

@@ -39,12 +39,20 @@ def determinants(corners: Floats) -> Floats:
 
 
 def coordinate_noise(vertices: Floats) -> float:
-    """A distance that rounding could explain. Distance from the origin counts in full only if digits are missing."""
+    """A distance that rounding could explain. It grows with the distance from the origin if digits are missing."""
     extent, largest = np.ptp(vertices, axis=0).max(), np.abs(vertices).max()
     sample = vertices[:: 1 + len(vertices) // 200].ravel()
-    shortened = (sample.astype(np.float32), np.array([float(f"{value:.9g}") for value in sample]))
-    is_rounded = any((np.abs(short - sample) <= 1e-15 * np.abs(sample)).all() for short in shortened)
-    return float(max(SIX_DIGITS * extent, (SIX_DIGITS if is_rounded else FULL_PRECISION) * largest))
+    return float(max(SIX_DIGITS * extent, _rounding(sample) * largest))
+
+
+def _rounding(values: Floats) -> float:
+    """The relative error that goes with the digits that these numbers were saved with."""
+    for digits in range(6, 16):
+        if all(float(f"{value:.{digits}g}") == value for value in values):
+            return SIX_DIGITS * 10.0 ** (6 - digits)
+        if digits == 7 and np.allclose(values.astype(np.float32), values, rtol=1e-15, atol=0):
+            return 0.02 * SIX_DIGITS
+    return FULL_PRECISION
 
 
 def row_keys(rows: Ints) -> Ints:

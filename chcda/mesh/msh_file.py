@@ -117,15 +117,10 @@ def _read_section(name: str, body: bytes, form: Format, raw: RawMesh) -> None:
         raw.nodes += msh_sections.nodes_4(numbers, form.version)
     elif name == "Elements":
         numbers = form.numbers(body, only_integers=True)
-        raw.elements += msh_sections.elements_4(numbers, form.version)
+        raw.elements += msh_sections.elements_4(numbers, form.version, raw.meshed)
     elif name == "PartitionedEntities" and form.version == 4.1:
         numbers = form.numbers(body)
-        held, total = msh_sections.partitions_41(numbers)
-        if 0 < held < total:
-            raw.warnings.append(
-                f"the file holds only {held} of the mesh's {total} partitions. For the whole domain, save one file "
-                "(Mesh.PartitionSplitMeshFiles = 0): chcda partitions it itself."
-            )
+        raw.partition_of |= msh_sections.partitions_41(numbers)
     else:
         return
     numbers.finish()

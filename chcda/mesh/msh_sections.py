@@ -7,7 +7,7 @@ import numpy as np
 from chcda.arrays import Floats, Ints
 from chcda.errors import InputError
 from chcda.mesh.msh_numbers import DamagedSection, Numbers
-from chcda.mesh.raw import SHAPE_OF_TYPE, PeriodicLink, Shape
+from chcda.mesh.raw import SHAPE_OF_TYPE, Entity, PeriodicLink, Shape
 
 NodeBlocks = Iterator[tuple[Ints, Floats]]
 ElementBlocks = Iterator[tuple[Shape, Ints]]
@@ -54,7 +54,7 @@ def binary_elements_2(numbers: Numbers, count: int) -> ElementBlocks:
 
 
 def nodes_4(numbers: Numbers, version: float) -> NodeBlocks:
-    for dimension, parametric, count in _blocks_4(numbers, version):
+    for (dimension, _), parametric, count in _blocks_4(numbers, version):
         coordinates = "d" * (3 + (dimension if parametric else 0))
         if version == 4.0:
             yield _tagged_nodes(numbers, "i" + coordinates, count)
@@ -62,8 +62,10 @@ def nodes_4(numbers: Numbers, version: float) -> NodeBlocks:
             yield numbers.array("s", count), np.column_stack(numbers.columns(coordinates, count)[:3])
 
 
-def elements_4(numbers: Numbers, version: float) -> ElementBlocks:
-    for _, kind, count in _blocks_4(numbers, version):
+def elements_4(numbers: Numbers, version: float, meshed: set[Entity]) -> ElementBlocks:
+    """Also adds each block's entity to `meshed`."""
+    for entity, kind, count in _blocks_4(numbers, version):
+        meshed.add(entity)
         shape, nodes = _shape(kind)
         yield shape, numbers.array("i" if version == 4.0 else "s", count * (1 + nodes)).reshape(count, 1 + nodes)[:, 1:]
 
@@ -79,21 +81,21 @@ def periodic_links(numbers: Numbers, version: float) -> Iterator[PeriodicLink]:
         yield PeriodicLink(pairs, affine.reshape(4, 4) if len(affine) else None)
 
 
-def partitions_41(numbers: Numbers) -> tuple[int, int]:
-    """How many partitions the file holds, and how many the whole mesh has."""
-    (total,) = numbers.integers("s")
+def partitions_41(numbers: Numbers) -> dict[Entity, int]:
+    """The partition of each entity that belongs to a single one. Ghost entities are left out."""
+    numbers.integers("s")
     ghosts = numbers.columns("ii", numbers.count("s"))[0]
-    held: set[int] = set()
+    partition_of = {}
     for dimension, entities in enumerate([numbers.count("s") for _ in range(4)]):
         for _ in range(entities):
             tag = numbers.integers("iii")[0]
             partitions = numbers.array("i", numbers.count("s"))
             if dimension >= 2 and len(partitions) == 1 and tag not in ghosts:
-                held.add(int(partitions[0]))
+                partition_of[dimension, tag] = int(partitions[0])
             numbers.array("d", 6 if dimension else 3)
             for _ in range(2 if dimension else 1):  # physical groups, then bounding entities
                 numbers.array("i", numbers.count("s"))
-    return len(held), total
+    return partition_of
 
 
 def _affine_entries(numbers: Numbers, version: float) -> int:
@@ -107,14 +109,15 @@ def _affine_entries(numbers: Numbers, version: float) -> int:
     return 0
 
 
-def _blocks_4(numbers: Numbers, version: float) -> Iterator[tuple[int, int, int]]:
-    """For each block: its entity's dimension, its element type or parametric flag, and its length."""
+def _blocks_4(numbers: Numbers, version: float) -> Iterator[tuple[Entity, int, int]]:
+    """For each block: its entity, its element type or parametric flag, and its length."""
     blocks, total = numbers.count("s"), numbers.count("s")
     if version == 4.1:
         numbers.integers("ss")  # the range of tags
     for _ in range(blocks):
         first, second, kind, count = numbers.integers("iiis")
-        yield _dimension(first if version == 4.1 else second), kind, count
+        dimension, tag = (first, second) if version == 4.1 else (second, first)
+        yield (_dimension(dimension), tag), kind, count
         total -= count
     if total:
         raise DamagedSection(f"holds {'less' if total > 0 else 'more'} than it announces")

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 from chcda.arrays import Floats, Ints
 
+Entity = tuple[int, int]  # dimension and tag
+
 
 @dataclass(frozen=True)
 class Shape:
@@ -52,4 +54,5 @@ class RawMesh:
     nodes: list[tuple[Ints, Floats]] = field(default_factory=list)  # tags, and (nodes, 3) coordinates
     elements: list[tuple[Shape, Ints]] = field(default_factory=list)  # (elements, nodes of one) node tags
     links: list[PeriodicLink] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    partition_of: dict[Entity, int] = field(default_factory=dict)
+    meshed: set[Entity] = field(default_factory=set)  # the entities that have elements in this file

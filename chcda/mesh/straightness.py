@@ -12,8 +12,9 @@ from chcda.mesh.geometry import coordinate_noise, determinants, dot, place, row_
 from chcda.mesh.whole import WholeMesh
 
 CURVED = "the boundary is curved"
-# A polygon of more than ten sides is taken for a circle, even if its sides were divided afterwards.
-CREASE = np.radians(35)
+CREASE = np.radians(5)
+# A side between two creases below this is a chord of an arc, even if it was divided afterwards.
+SHALLOW_CREASE = np.radians(35)
 # A coarse arc turns by less than this at each node. Such a crease counts only between sides with nodes of their own.
 SHARP_CREASE = np.radians(80)
 SLIT = np.radians(179)
@@ -38,10 +39,11 @@ def c0ip_obstacle(mesh: WholeMesh, walls: Boundary, pieces: int) -> str | None:
     is_crease = turn > CREASE
     side_of = components(len(walls), facets[~is_crease])
 
-    gentle = facets[is_crease & (turn < SHARP_CREASE)]
+    gentle, shallow = (side_of[facets[is_crease & (turn < most)]] for most in (SHARP_CREASE, SHALLOW_CREASE))
     is_minimal = len(walls) <= 4 or side_of.max() == d  # too few facets or sides to stand for anything curved
     has_own_node = _has_own_node(mesh, walls, side_of, ridge[is_crease])
-    if not _are_flat(mesh, walls, side_of) or not (is_minimal or has_own_node[side_of[gentle]].all()):
+    has_chords = not has_own_node[gentle].all() or _has_chain(shallow)
+    if not _are_flat(mesh, walls, side_of) or (has_chords and not is_minimal):
         return CURVED
     onward = mesh.vertices[walls.vertices.ravel()[ridge_pairs[:, 1]]] - mesh.vertices[ridge[:, 0]]
     re_entrant = is_crease & ((dot(onward, walls.normal[facets[:, 0]]) > 0) | (turn > SLIT))
@@ -67,6 +69,11 @@ def _has_own_node(mesh: WholeMesh, walls: Boundary, side_of: Ints, creases: Ints
     """For each side, whether it has a vertex that is on no crease."""
     is_free = ~np.isin(mesh.twin_of[walls.vertices], mesh.twin_of[creases])
     return np.asarray(np.bincount(side_of, is_free.any(axis=1)) > 0)
+
+
+def _has_chain(side_pairs: Ints) -> bool:
+    """Whether some side is paired with more than one other."""
+    return bool(np.bincount(np.unique(np.sort(side_pairs, axis=1), axis=0).ravel()).max(initial=0) > 1)
 
 
 def _place(mesh: WholeMesh, ridge: Ints) -> str:
