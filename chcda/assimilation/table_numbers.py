@@ -1,6 +1,6 @@
 """The numbers in the cells of a table, with a decimal point or a decimal comma."""
 
-import math
+import itertools
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,7 +10,8 @@ import numpy as np
 from chcda.arrays import Floats
 from chcda.errors import InputError
 
-_MISSING = frozenset(["", "nan", "na", "n/a", "#n/a", "#nv", "#n/d", "<na>", "null", "none", "-", "--"])
+_MISSING = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "#n/d", "<na>", "null", "none", "-", "--"])
+_USUAL_MISSING = dict.fromkeys([*_MISSING, *map(str.upper, _MISSING), "None", " "], "nan")
 _PLAIN_SIGNS = str.maketrans(dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("\xa0\u202f\u2009", " ") | {"’": "'"})
 _PLAIN_SIGNS |= {code + 0xFEE0: chr(code) for code in b"0123456789+-.,"}  # the full-width forms
 _PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?")
@@ -54,12 +55,23 @@ class NumberReader:
 
     def convert(self, name: str, cells: Sequence[str], lines: Sequence[int]) -> Floats:
         """The correctly rounded numbers in `cells`, with NaN for a missing one."""
+        if name == "value":
+            return self._convert_each(name, cells, lines)
+        # Times and positions repeat, and to look a number up costs a tenth of rounding it correctly.
+        first_rows: dict[str, int] = {}
+        sources = np.fromiter(map(first_rows.setdefault, cells, itertools.count()), int, len(cells))
+        rows, numbers = list(first_rows.values()), np.empty(len(cells))
+        numbers[rows] = self._convert_each(name, list(first_rows), [lines[row] for row in rows])
+        return numbers[sources]
+
+    def _convert_each(self, name: str, cells: Sequence[str], lines: Sequence[int]) -> Floats:
         text = "\n".join(cells)
         numbers = None
         # Python's float() takes 1_000, and white space that would break the count of lines.
         if "_" not in text and text.count("\n") == len(cells) - 1:
             with suppress(ValueError):
-                numbers = _floats(text.replace(",", ".").split("\n") if "," in text else cells)
+                plain = text.replace(",", ".").replace("−", "-")
+                numbers = _floats(cells if plain == text else plain.split("\n"))
         if numbers is None:
             text = "\n".join(self._respelled(name, cells, lines))
             numbers = _floats(text.replace(",", ".").split("\n"))
@@ -108,4 +120,4 @@ def _floats(cells: Sequence[str]) -> Floats:
     try:
         return np.fromiter(map(float, cells), float, len(cells))
     except ValueError:
-        return np.array([float(cell) if cell else math.nan for cell in cells])
+        return np.fromiter(map(float, map(_USUAL_MISSING.get, cells, cells)), float, len(cells))

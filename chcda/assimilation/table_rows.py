@@ -16,6 +16,7 @@ BATCH_ROWS = 20_000
 Batch = tuple[list[Sequence[str]], Sequence[int]]
 
 _NO_NUMBER_AHEAD = re.compile(r"\n(?! *[-+]?[.,]?\d)")
+_TWO_NUMBERS = re.compile(r"\d\D+\d")
 _DIGITS = frozenset("0123456789")
 
 
@@ -66,7 +67,7 @@ def _data_rows(
     path: str, layout: Layout, above: list[str], chunks: Iterable[str], lines_read: int
 ) -> Iterator[tuple[int, list[str]]]:
     # Joined files repeat their titles and headers. Comments are blanked before a quote in one can open a cell.
-    skipped = set(above)
+    skipped = {line for line in above if line.count('"') % 2 == 0}
     marks = () if layout.labels_look_like_comments else COMMENT_MARKS
     text = (
         "\n" if line in skipped or (line.startswith(marks) and is_comment(line) and line.count('"') != 1) else line
@@ -81,7 +82,12 @@ def _data_rows(
             last_line = lines_read + reader.line_num
             if last_line > line:
                 _check_quotes(layout, row)
-            if len(row) >= width and row[first][:1] in _DIGITS and not any(row[width:]) and row[0][:1] != "#":
+            if (
+                len(row) >= width
+                and row[first].lstrip("-+")[:1] in _DIGITS
+                and not any(row[width:])
+                and row[0][:1] != "#"
+            ):
                 yield line, row
             elif row and (mended := _mended(layout, row)):
                 yield line, mended
@@ -98,7 +104,10 @@ class _BadRow(Exception):
 
 def _check_quotes(layout: Layout, row: list[str]) -> None:
     for cell in row:
-        if any(layout.is_data(split_row(line, layout.delimiter)) for line in cell.split("\n")[1:]):
+        if "\n" not in cell:
+            continue
+        suspects = filter(_TWO_NUMBERS.search, cell.split("\n")[1:])
+        if any(layout.is_data(split_row(line, layout.delimiter)) for line in suspects):
             raise _BadRow("a quote opens here and takes in the rows below. Close or remove it.")
 
 
@@ -121,7 +130,7 @@ def _mended(layout: Layout, row: list[str]) -> list[str] | None:
             f"the row has {len(row)} of the table's {layout.fewest_cells} cells. "
             "Complete it (NaN stands for a missing value), remove it, or start it with #."
         )
-    if any(map(str.strip, row[layout.named_width :])) and _has_stray_number(row[max(places) + 1 :]):
+    if any(map(str.strip, row[layout.named_width :])) and _has_stray_number(row[max(places) :]):
         hint = ", and quote numbers that have a decimal comma" if layout.delimiter == "," else ""
         raise _BadRow(f"the row has more cells than the header has names. Name every column{hint}.")
     if all(is_missing(row[place]) for place in places) or layout.is_header(row):
@@ -130,5 +139,6 @@ def _mended(layout: Layout, row: list[str]) -> list[str] | None:
 
 
 def _has_stray_number(cells: list[str]) -> bool:
-    """Whether the cells after our columns may have been pushed there, and are not just a remark."""
-    return any(map(is_number, itertools.takewhile(lambda cell: not is_comment(cell), cells)))
+    """Whether the cells after our last column, `cells[0]`, may have been pushed there and are not just a remark."""
+    remark = itertools.takewhile(lambda cell: not is_comment(cell), cells[1:])
+    return " #" not in cells[0] and any(map(is_number, remark))

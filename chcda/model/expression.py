@@ -253,7 +253,9 @@ def _word(token: re.Match[str]) -> str:
     if token["sign"] or word in NAMES:
         return _SYNONYMS.get(word, word)
     if token["name"]:
-        nearest = difflib.get_close_matches(word.rpartition(".")[2], sorted(NAMES), n=1)
+        bare = word.rpartition(".")[2]
+        nearest = difflib.get_close_matches(bare, sorted(NAMES))
+        nearest.sort(key=lambda name: name[0] != bare[:1])  # cosine is cos, not sin
         hint = f"Did you mean {nearest[0]}?" if nearest else f"The functions are {', '.join(_FUNCTIONS)}."
         raise InputError(f"the name {word[:40]!r} is unknown. {hint} The variables are x, y and z")
     raise InputError(f"{word!r} has no meaning in it. Use + - * / ^ < <= > >= == != and round brackets")
