@@ -24,7 +24,7 @@ def _library() -> ctypes.CDLL:
 
 def _array_type(dtype: type) -> type:
     """A ctypes argument type that refuses an array of the wrong layout. It is quicker than NumPy's `ndpointer`."""
-    expected = np.dtype(dtype)
+    expected: np.dtype = np.dtype(dtype)
 
     def from_param(array: np.ndarray) -> ctypes.c_void_p:
         if array.dtype != expected or not array.flags.c_contiguous:

@@ -1,5 +1,6 @@
 """MPI and PETSc. Every module takes them from here, so they always load in the right order."""
 
+import atexit
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -10,6 +11,9 @@ from chcda.bootstrap import MPI, petsc4py
 from petsc4py import PETSc
 
 __all__ = ["MPI", "PETSc", "logged", "petsc4py"]
+
+# petsc4py would finalise PETSc only after Python has gone, and then crash on any solver that has a Python context.
+atexit.register(PETSc._finalize)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -38,7 +38,7 @@ class Locator:
     def nearest(self, points: Floats, reach: float) -> tuple[Ints, Floats, Floats]:
         """For each point: a cell, its barycentric coordinates there, and how far outside the cell it lies.
 
-        A point outside all cells by more than `reach` has an infinite distance. One within reach is moved into its cell.
+        A point farther than `reach` from all cells has an infinite distance. A nearer one is moved into its cell.
         """
         cells, distances = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
         for start in range(0, len(points), POINTS_AT_ONCE):

@@ -79,7 +79,8 @@ def distribute(comm: MPI.Comm, whole: WholeMesh | None, refinements: int = 0) ->
 
 def _create(comm: MPI.Comm, whole: WholeMesh | None, dimension: int) -> tuple[PETSc.DMPlex, Floats]:
     """The DMPlex on rank 0, and a *tag* for each cell and vertex: a row of its label and its position."""
-    cells, vertices, centres = np.empty((0, dimension + 1)), np.empty((0, dimension)), np.empty((0, dimension))
+    cells: Ints = np.empty((0, dimension + 1), np.int64)
+    vertices = centres = np.empty((0, dimension))
     if whole is not None:
         kept, folded = np.unique(whole.twin_of, return_inverse=True)
         cells, vertices, centres = folded[whole.cells], whole.vertices[kept], whole.vertices[whole.cells].mean(axis=1)

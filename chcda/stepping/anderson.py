@@ -42,7 +42,7 @@ class Anderson:
     def solve(self, snes: PETSc.SNES, _: PETSc.Vec | None, x: PETSc.Vec) -> None:
         self._work = self._work or [x.duplicate(), x.duplicate()]
         residual, correction = self._work
-        ksp, norms = snes.getKSP(), []
+        ksp, norms = snes.getKSP(), list[float]()
         previous: tuple[Floats, Floats] | None = None
         self.forget()
         while True:

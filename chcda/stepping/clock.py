@@ -38,6 +38,9 @@ class Clock:
         index = bisect.bisect_right(times, self.time + self._slack)
         return float(times[index]) if index < len(times) else math.inf
 
+    def is_at_one_of(self, times: Sequence[float]) -> bool:
+        return bisect.bisect_right(times, self.time + self._slack) > bisect.bisect_left(times, self.time - self._slack)
+
     def fixed_step(self, landing: float) -> "Clock":
         """One step on. It is cut short to land on `landing`, and the next one goes back to the grid."""
         end = self.origin + (math.floor((self.time + self._slack - self.origin) / self.size) + 1) * self.size

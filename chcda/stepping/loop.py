@@ -50,7 +50,7 @@ class TimeLoop:
             self.system.attempt(after, self.schedule)
         except SolveError as error:
             raise SolveError(
-                f"step {after.step}, from t = {clock.time:g} with dt = {after.last_size:g}, could not be solved: {error}"
+                f"step {after.step}, from t = {clock.time:g} by dt = {after.last_size:g}, could not be solved: {error}"
             ) from None
         return after
 

@@ -1,0 +1,5 @@
+import sys
+
+from chcda.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,59 @@
+"""Feeds a nudging term from a file of observations."""
+
+from pathlib import Path
+
+import numpy as np
+
+from chcda.assimilation.nudging import Nudging
+from chcda.assimilation.pixels import place_pixels
+from chcda.assimilation.readings import open_readings
+from chcda.assimilation.sensors import Placer, Sensors
+from chcda.errors import InputError
+from chcda.model.material import Material
+from chcda.parallel import from_root, together
+
+
+class FileFeed:
+    """Rank 0 alone reads the file, and passes on each step's readings. Every method is collective."""
+
+    def __init__(self, path: Path, placer: Placer, material: Material, as_pixels: bool) -> None:
+        self.path, self._placer, self._material, self._comm = path, placer, material, placer.space.comm
+        with together(self._comm):
+            if self._comm.rank == 0:
+                self._readings = open_readings(path, placer.space.dimension)
+        self.points, self.times, self.count = from_root(
+            self._comm, lambda: (self._readings.points, self._readings.times, self._readings.count)
+        )
+        self.inside = placer.inside(self.points)
+        require_some_inside(self.inside, self.points, placer, f"-observations {path}")
+        self._pixels = place_pixels(placer.space, self.points[self.inside]) if as_pixels else None
+        self._pixel_numbers = np.cumsum(self.inside) - 1
+        self._live = np.empty(0, np.int64)
+        self._sensors: Sensors | None = None
+
+    def fingerprint(self, until: float) -> str:
+        return from_root(self._comm, lambda: self._readings.fingerprint(until))
+
+    def supply(self, nudging: Nudging, start: float, end: float) -> None:
+        live, values = from_root(self._comm, lambda: self._readings.at(start, end))
+        live, values = live[self.inside[live]], values[self.inside[live]]
+        if not np.array_equal(live, self._live):
+            self._live, self._sensors = live, self._place(live) if len(live) else None
+        nudging.observe(self._sensors, self._material.scaled(values))
+
+    def _place(self, live: np.ndarray) -> Sensors:
+        if self._pixels is None:
+            return self._placer.place(self.points[live])
+        return self._pixels.subset(self._pixel_numbers[live])
+
+
+def require_some_inside(inside: np.ndarray, points: np.ndarray, placer: Placer, source: str) -> None:
+    if not inside.any():
+        raise InputError(
+            f"all {len(points):,} sensors of {source} are outside the domain. They span {_box(points)}, "
+            f"and the mesh spans {_box(placer.space.mesh.bounds)}. Check their units and their origin."
+        )
+
+
+def _box(points: np.ndarray) -> str:
+    return " x ".join(f"[{line.min():g}, {line.max():g}]" for line in points.T)

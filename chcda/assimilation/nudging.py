@@ -1,0 +1,102 @@
+"""The nudging term ω n(φ − ϕ, ψ), for the three operators n. Readings are of the scaled field."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+
+from chcda.arrays import Floats
+from chcda.assimilation.sensors import PointSensors, Sensors
+from chcda.fem import cells
+from chcda.fem.assembly import Elements, chunks
+from chcda.parallel import summed
+from chcda.stepping.terms import LowRank, Term
+
+
+class Nudging(Term):
+    """`strength` is ω over the diffusivity. With no sensor live, the term is zero."""
+
+    def __init__(self, strength: float) -> None:
+        self.strength = strength
+        self.sensors: Sensors | None = None
+        self.readings = np.empty(0)
+
+    @property
+    def active(self) -> bool:
+        return self.sensors is not None and self.strength > 0
+
+    def observe(self, sensors: Sensors | None, readings: Floats, truth: Floats | None = None) -> None:
+        """Collective. Sets what the next step is nudged toward. Only a twin knows `truth`, in its local form."""
+        self.readings = readings
+        if sensors is not self.sensors:
+            self.sensors, self.revision = sensors, self.revision + 1
+            if sensors is not None:
+                self._prepare(sensors)
+
+    def _prepare(self, sensors: Sensors) -> None:
+        self._rows, self._spread = sensors.rows, sensors.rows.T
+        self._weights = self.strength * sensors.weights
+
+    def deviations(self, phi: Floats) -> Floats:
+        """Collective. What the live sensors read of φ, in its local form, less their readings."""
+        return np.empty(0) if self.sensors is None else self.sensors.read(phi) - self.readings
+
+    def misfit(self, phi: Floats) -> float:
+        deviations = self.deviations(phi)
+        return math.sqrt(deviations @ deviations / len(deviations)) if len(deviations) else math.nan
+
+
+class PointNudging(Nudging):
+    """n(u, ψ) = Σᵢ wᵢ u(xᵢ) ψ(xᵢ)."""
+
+    def add_residual(self, phi: Floats, residual: Floats) -> None:
+        if self.active:  # One rank has the whole of a sensor's row, and on the others it is empty.
+            residual += self._spread @ (self._weights * (self._rows @ phi - self.readings))
+
+    def derivative(self) -> Iterable[Elements]:
+        sensors = self.sensors
+        if self.active and isinstance(sensors, PointSensors):
+            values, weights = sensors.basis_values, self._weights[sensors.mine]
+            for some in chunks(len(values)):
+                yield sensors.nodes[some], np.einsum("s,si,sj->sij", weights[some], values[some], values[some])
+
+
+class AverageNudging(Nudging):
+    """n(u, ψ) = (I_H u, ψ) = Σ |Q| mean_Q(u) mean_Q(ψ), over the pixels Q."""
+
+    factored = True
+
+    def add_residual(self, phi: Floats, residual: Floats) -> None:
+        if self.active and self.sensors is not None:
+            means = summed(self.sensors.space.comm, self._rows @ phi)
+            residual += self._spread @ (self._weights * (means - self.readings))
+
+    def low_rank(self) -> LowRank | None:
+        return LowRank(self._rows, self._weights, self.sensors.points) if self.active and self.sensors else None
+
+
+class PaperNudging(Nudging):
+    """n(u, ψ) = ∫ v² u ψ, where v is the quadratic function that is 1 at the node nearest each sensor, else 0."""
+
+    def _prepare(self, sensors: Sensors) -> None:
+        assert isinstance(sensors, PointSensors)
+        space, marked = sensors.space, sensors.nearest_nodes()
+        touched = np.flatnonzero(marked[space.cell_nodes[: space.mesh.owned_cells]].any(axis=1))
+        self._nodes = space.cell_nodes[touched]
+        self._matrices = self.strength * cells.squared_mass(space, touched, marked.astype(float))
+        rows, columns = np.broadcast_arrays(self._nodes[:, :, None], self._nodes[:, None, :])
+        self._matrix = sparse.csr_matrix((self._matrices.ravel(), (rows.ravel(), columns.ravel())), (space.local,) * 2)
+
+    def observe(self, sensors: Sensors | None, readings: Floats, truth: Floats | None = None) -> None:
+        super().observe(sensors, readings)
+        self._truth = truth
+
+    def add_residual(self, phi: Floats, residual: Floats) -> None:
+        residual += self._matrix @ (phi - self._truth)
+
+    def derivative(self) -> Iterable[Elements]:
+        return [(self._nodes, self._matrices)]
+
+
+OPERATORS: dict[str, type[Nudging]] = {"point": PointNudging, "average": AverageNudging, "paper": PaperNudging}

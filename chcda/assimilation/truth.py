@@ -1,0 +1,85 @@
+"""The truth of a twin experiment, and synthetic readings."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from chcda.arrays import Floats
+from chcda.assimilation.nudging import Nudging
+from chcda.assimilation.sensors import Sensors
+from chcda.stepping.clock import Clock
+from chcda.stepping.levels import Levels
+from chcda.stepping.schedule import Schedule
+from chcda.stepping.stepper import Stepper
+
+NOISE_STREAM = 2
+
+
+@dataclass(frozen=True)
+class Moment:
+    step: int
+    time: float
+    phi: Floats  # in its local form
+
+
+class Instrument:
+    """Sensors with Gaussian noise that depends on the seed and the step alone, so on no partition and no restart."""
+
+    def __init__(self, sensors: Sensors, deviation: float, seed: int) -> None:
+        self.sensors, self._deviation, self._seed = sensors, deviation, seed
+
+    def read(self, moment: Moment) -> Floats:
+        """Collective."""
+        readings = self.sensors.read(moment.phi)
+        if self._deviation:
+            generator = np.random.default_rng([self._seed, NOISE_STREAM, moment.step])
+            readings += generator.normal(0, self._deviation, len(readings))
+        return readings
+
+
+class Truth:
+    """It is read `every` steps. Between readings a sensor is linear in time, so the truth runs ahead to the next."""
+
+    def __init__(self, stepper: Stepper, levels: Levels, every: int, last_read: Moment) -> None:
+        self.stepper, self.levels, self.every = stepper, levels, every
+        self.last_read = self.next_read = last_read
+        self._ahead: deque[Levels] = deque()
+
+    def attempt(self, clock: Clock, schedule: Schedule) -> Levels:
+        """Collective. The truth at the end of the step that `clock` has just taken."""
+        if not self._ahead or self._ahead[0].times[0] != clock.time:
+            self._ahead = deque([self.stepper.step(self.levels, clock.time)])
+            while clock.step % self.every:
+                clock = schedule.next_clock(clock)
+                self._ahead.append(self.stepper.step(self._ahead[-1], clock.time))
+            self.next_read = Moment(clock.step, clock.time, self.stepper.form.space.with_ghosts(self._ahead[-1].phi()))
+        return self._ahead[0]
+
+    def accept(self) -> None:
+        self.levels = self._ahead.popleft()
+        if not self._ahead:
+            self.last_read = self.next_read
+
+
+class TruthFeed:
+    """Feeds a nudging term with readings of a truth."""
+
+    def __init__(self, truth: Truth, instrument: Instrument) -> None:
+        self._truth, self.instrument = truth, instrument
+        self._remembered: list[tuple[Moment, Floats]] = []
+
+    def _read(self, moment: Moment) -> Floats:
+        for known, readings in self._remembered:
+            if known is moment:
+                return readings
+        self._remembered = [*self._remembered[-2:], (moment, self.instrument.read(moment))]
+        return self._remembered[-1][1]
+
+    def supply(self, nudging: Nudging, start: float, end: float) -> None:
+        """Collective."""
+        last, coming = self._truth.last_read, self._truth.next_read
+        readings = self._read(coming)
+        if end < coming.time:
+            readings = readings + (coming.time - end) / (coming.time - last.time) * (self._read(last) - readings)
+        nudging.observe(self.instrument.sensors, readings, coming.phi)

@@ -1,0 +1,96 @@
+"""Refuses, before any large allocation, what cannot fit or cannot be meant. docs/cluster.md states these limits."""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from chcda.cli.options import MOST_STEPS, Settings
+from chcda.errors import InputError
+from chcda.model.material import Material
+from chcda.runtime import MPI, PETSc
+
+NODES_A_CELL = {2: 2.0, 3: 4 / 3}
+POINTS_A_CELL = {2: 3.0, 3: 13 / 3}  # in a DMPlex
+ENTRIES_A_ROW = {2: 28, 3: 70}
+# The least that runs need, in bytes: on rank 0 for each cell that it reads, then for each node of the refined mesh.
+BYTES_A_SOURCE_CELL = 400
+BYTES_A_NODE = {2: 1200, 3: 3000}
+BYTES_A_NODE_A_TRAJECTORY = {2: 800, 3: 2000}
+MOST_SENSORS = 10**7
+# Ratios past these are beyond double precision.
+WIDEST_RATIO = 1e12
+WIDEST_TIME_RATIO = 1e24
+STRONGEST_NUDGING = 1e12
+
+
+def _memory_of_this_machine() -> float:
+    """The physical memory, or less if a control group, as Slurm and containers use, says so."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    with suppress(OSError, IndexError):
+        group = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().split("0::")[1].split()[0])
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                limits.append(int((folder / "memory.max").read_text()))
+    return float(min(limits))
+
+
+class Capacity:
+    """What the job's machines can hold. Making it is collective."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        machines = dict(comm.allgather((MPI.Get_processor_name(), _memory_of_this_machine())))
+        self.ranks, self.memory, self.root_memory = comm.size, sum(machines.values()), next(iter(machines.values()))
+
+    def check_mesh(self, what: str, cells: float, dimension: int, refinements: int, trajectories: int) -> None:
+        nodes = cells * 2.0 ** (dimension * refinements) * NODES_A_CELL[dimension]
+        what += f" with -dm_refine {refinements}" if refinements else ""
+        largest_index = max(2 * nodes, cells * POINTS_A_CELL[dimension], nodes * ENTRIES_A_ROW[dimension] / self.ranks)
+        needed = nodes * (BYTES_A_NODE[dimension] + trajectories * BYTES_A_NODE_A_TRAJECTORY[dimension])
+        if needed > self.memory:
+            raise InputError(
+                f"{what} has about {nodes:.2g} unknowns, which need at least {needed / 2**30:,.0f} GiB of memory, "
+                f"and this job has {self.memory / 2**30:,.0f} GiB. Use a coarser mesh, or more machines."
+            )
+        if largest_index > np.iinfo(PETSc.IntType).max:
+            raise InputError(
+                f"{what} has about {nodes:.2g} unknowns, too many for this PETSc's 32-bit integers. "
+                "Use a coarser mesh, more ranks, or a PETSc built --with-64-bit-indices."
+            )
+        if cells * BYTES_A_SOURCE_CELL > self.root_memory:
+            raise InputError(
+                f"{what} has {cells:.2g} cells before refinement, more than rank 0 can hold while it partitions them. "
+                "Start from a coarser mesh, and refine it with -dm_refine."
+            )
+
+
+def check_lattice(per_side: int, dimension: int) -> None:
+    if per_side**dimension > MOST_SENSORS:
+        raise InputError(f"-sensors_grid {per_side} gives more than {MOST_SENSORS:,} sensors. Use a coarser lattice.")
+
+
+def check_scales(settings: Settings, material: Material, diameter: float, end_time: float) -> None:
+    """The limits are on ratios, so they hold in any units."""
+    epsilon, step = material.epsilon, settings.ts_dt
+    if not 1 / WIDEST_RATIO <= epsilon / diameter <= WIDEST_RATIO:
+        raise InputError(
+            f"the interface length is {epsilon:.3g}, and the domain is {diameter:.3g} across. "
+            "Give -epsilon (or -kappa and -barrier) in the mesh's units."
+        )
+    if not 1 / WIDEST_TIME_RATIO <= step * material.rate <= WIDEST_TIME_RATIO:
+        raise InputError(
+            f"-ts_dt is {step:g}, and an interface forms in a time of {1 / material.rate:.3g}. "
+            "Give -ts_dt and -mobility in the same units."
+        )
+    steps = min(end_time / step, math.inf if settings.ts_max_steps is None else settings.ts_max_steps)
+    if settings.ts_adapt_type == "none" and steps > MOST_STEPS:
+        raise InputError(
+            f"reaching t = {end_time:g} with -ts_dt {step:g} takes {steps:.2g} steps; the limit is {MOST_STEPS:.0e}. "
+            "Give a larger -ts_dt, an earlier -ts_max_time, or -ts_adapt_type basic."
+        )
+    for omega in settings.nudge_omega or ():
+        if omega * min(step, 1 / material.rate) > STRONGEST_NUDGING:
+            most = STRONGEST_NUDGING / min(step, 1 / material.rate)
+            raise InputError(f"-nudge_omega {omega:g} would drown the equation in round-off. Keep it below {most:.3g}.")

@@ -1,0 +1,32 @@
+"""chcda sweep: its members step together with the one truth, each spread over all ranks."""
+
+import math
+
+import numpy as np
+
+from chcda.assimilation.decay import decay_rate
+from chcda.cli.experiment import build_twins, combinations, member_suffix
+from chcda.cli.invocation import Invocation
+from chcda.cli.job import Job
+from chcda.results.history import write_csv
+
+COLUMNS = ("sensors_grid", "nudge_omega", "error_l2", "decay_rate", "sensors")
+
+
+def main(invocation: Invocation) -> int:
+    return Job(invocation, build_twins).run(_report)
+
+
+def _report(job: Job) -> dict[str, str]:
+    history, problem, rows = job.recorder.history, job.problem, []
+    gap_in_l2 = problem.material.half_gap * math.sqrt(problem.space.measure)
+    for (grid, omega), member in zip(combinations(job.settings), job.experiment.simulation.members):
+        errors = history.column(f"error_l2{member_suffix(grid, omega)}")
+        rate = decay_rate(history.column("time"), errors / gap_in_l2)
+        rows.append((grid, omega, errors[-1], rate, len(member.feed.instrument.sensors)))  # type: ignore[union-attr]
+    path = job.folder.path / "sweep.csv"
+    write_csv(path, COLUMNS, np.array(rows))
+    job.terminal.say("".join(f"{name:>14}" for name in COLUMNS))
+    for row in rows:
+        job.terminal.say("{:>14}{:>14g}{:>14.3e}{:>14.4g}{:>14}".format(*row))
+    return {"members": str(path)}

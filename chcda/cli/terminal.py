@@ -1,0 +1,119 @@
+"""What the user sees: a header, progress, and a summary. Rank 0 alone speaks."""
+
+import os
+import stat
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TextIO
+
+LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun", "mpiexec.hydra", "mpiexec.openmpi", "mpirun.openmpi")
+# A log gets a line at every tenth of the run, and at least this often.
+SECONDS_BETWEEN_LINES = 60.0
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s"
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes} min {seconds} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _terminal_width() -> int | None:
+    """The width of the terminal that our output reaches, or None if it goes to a file or a pipe.
+
+    Open MPI gives a rank a terminal and MPICH a pipe, wherever the output goes, so we look at the launcher's.
+    """
+    process = os.getppid()
+    with suppress(OSError, ValueError):
+        for _ in range(3):
+            if Path(f"/proc/{process}/comm").read_text().strip() in LAUNCHERS:
+                return _width_of(f"/proc/{process}/fd/1")
+            process = int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1])
+    if "OMPI_COMM_WORLD_RANK" not in os.environ and sys.stdout.isatty():
+        return os.get_terminal_size().columns or 80
+    return None
+
+
+def _width_of(output: str) -> int | None:
+    if not stat.S_ISCHR(os.stat(output).st_mode):
+        return None
+    descriptor = os.open(output, os.O_WRONLY | os.O_NOCTTY)
+    try:
+        return (os.get_terminal_size(descriptor).columns or 80) if os.isatty(descriptor) else None
+    finally:
+        os.close(descriptor)
+
+
+class Terminal:
+    def __init__(self, speaks: bool, style: str = "auto") -> None:
+        self._speaks, self._bar = speaks, None
+        self._width = _terminal_width() if speaks and style in ("auto", "bar") else None
+        self._style = ("bar" if self._width else "lines") if style == "auto" else style
+        self._start = self._last_line = time.monotonic()
+        self._first_share, self._last_tenth = 0.0, 0
+
+    def _write(self, text: str, stream: TextIO) -> None:
+        if not self._speaks:
+            return
+        try:
+            if self._bar is not None:
+                self._bar.clear()
+            print(text.encode(stream.encoding, "replace").decode(stream.encoding), file=stream, flush=True)
+        except OSError:
+            # A closed pipe or a full log must not end the run.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+    def say(self, text: str = "") -> None:
+        self._write(text, sys.stdout)
+
+    def notice(self, text: str) -> None:
+        self.say(f"chcda: notice: {text}")
+
+    def warn(self, text: str) -> None:
+        self._write(f"chcda: warning: {text}", sys.stderr)
+
+    def table(self, title: str, rows: Mapping[str, str]) -> None:
+        self.say("\n".join([title, *(f"  {name:<10} {text}" for name, text in rows.items())]))
+
+    def begin_progress(self, share: float) -> None:
+        self._start = self._last_line = time.monotonic()
+        self._first_share, self._last_tenth = share, int(10 * share + 1e-9)
+        if self._speaks and self._style == "bar":
+            self._bar = _make_bar(share, self._width or 100)
+
+    def progress(self, share: float, status: str) -> None:
+        """`share` is the part of the run that is done."""
+        now, tenth = time.monotonic(), int(10 * share + 1e-9)
+        if self._bar is not None:
+            self._bar.set_description_str(status, refresh=False)
+            with suppress(OSError):
+                self._bar.update(share - self._bar.n)
+        elif self._style == "lines" and (tenth > self._last_tenth or now - self._last_line > SECONDS_BETWEEN_LINES):
+            left = (now - self._start) * (1 - share) / max(share - self._first_share, 1e-12)
+            self.say(f"{share:5.0%}  {status}  [{duration(now - self._start)}, {duration(left)} left]")
+            self._last_line, self._last_tenth = now, tenth
+
+    def end_progress(self) -> None:
+        if self._bar is not None:
+            with suppress(OSError):
+                self._bar.close()
+            self._bar = None
+
+
+def _make_bar(share: float, width: int) -> Any:
+    import threading
+
+    from tqdm import tqdm
+
+    # By default tqdm starts a thread and takes a lock between processes. One process draws here.
+    tqdm.monitor_interval = 0
+    tqdm.set_lock(threading.RLock())
+    layout = "{percentage:3.0f}% |{bar}| {desc} [{elapsed}, {remaining} left]"
+    return tqdm(total=1 + 1e-9, initial=share, file=sys.stdout, ncols=width - 1, bar_format=layout, miniters=0)

@@ -1,0 +1,82 @@
+"""Writing files so that a kill or a full disk spoils nothing that was there."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from chcda.errors import ChcdaError
+
+UNFINISHED = ".unfinished"
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turns the system's complaint about a write into our one message."""
+    try:
+        yield
+    except OSError as error:
+        raise ChcdaError(
+            f"cannot write {path}: {error.strerror or error}. What was written before is whole. "
+            "Make room or mend the cause, then go on with -restart."
+        ) from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives a temporary name to write to. The file is then synced and renamed, so `path` is always whole.
+
+    A viewer that has the old file open keeps it, and holds no lock on the new one.
+    """
+    temporary = path.with_name(f".{path.name}{UNFINISHED}")
+    try:
+        with writing(path):
+            yield temporary
+            _sync(temporary)
+            os.replace(temporary, path)
+        with suppress(OSError):  # Some file systems cannot sync a folder.
+            _sync(path.parent)
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def replace_text(path: Path, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class Appender:
+    """Adds whole records to the end of a file. A record that does not fit is taken back."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with writing(path):
+            self._descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
+            self._size = os.fstat(self._descriptor).st_size
+
+    def append(self, record: bytes) -> None:
+        with writing(self.path):
+            try:
+                written = 0
+                while written < len(record):
+                    written += os.write(self._descriptor, record[written:])
+            except OSError:
+                os.ftruncate(self._descriptor, self._size)
+                raise
+        self._size += len(record)
+
+    def sync(self) -> None:
+        with writing(self.path):
+            os.fsync(self._descriptor)
+
+    def close(self) -> None:
+        os.close(self._descriptor)

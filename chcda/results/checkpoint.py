@@ -1,0 +1,147 @@
+"""Checkpoints: all that a run needs to go on, on any number of ranks. docs/files.md describes the format."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chcda.arrays import Floats
+from chcda.errors import InputError
+from chcda.mesh.whole import WholeMesh
+from chcda.parallel import together
+from chcda.results.atomic import writing
+from chcda.results.folder import Folder, step_file
+from chcda.results.history import History
+from chcda.results.layout import Layout
+from chcda.results.store import DamagedFile, as_json, from_json, reading, verify, write_file
+from chcda.runtime import MPI, logged
+from chcda.stepping.clock import Clock
+
+KEPT = 3
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What rank 0 gives for a checkpoint, beside the fields."""
+
+    clock: Clock
+    run: Mapping[str, Any]  # the command, its options and its choices
+    level_times: tuple[float, ...]
+    source_mesh: WholeMesh
+    history: History
+    snapshots: list[tuple[int, float]]
+    arrays: Mapping[str, Floats]
+
+    def datasets(self) -> dict[str, np.ndarray]:
+        mesh = {f"source_mesh/{name}": array for name, array in vars(self.source_mesh).items()}
+        return {
+            "run": as_json(self.run),
+            "clock": as_json(dataclasses.asdict(self.clock)),
+            "level_times": np.array(self.level_times),
+            "history/columns": as_json(self.history.columns),
+            "history/rows": self.history.rows,
+            "snapshots": np.array(self.snapshots, np.float64).reshape(-1, 2),
+            **mesh,
+            **self.arrays,
+        }
+
+
+def level_name(field: str, age: int) -> str:
+    return f"earlier/{field}/{age}" if age else f"fields/{field}"
+
+
+@logged("chcdaCheckpoint")
+def write_checkpoint(
+    comm: MPI.Comm,
+    folder: Folder,
+    layout: Layout,
+    clock: Clock,
+    contents: Contents | None,
+    functions: Mapping[str, Floats],
+) -> Path:
+    """Collective. `functions` maps the names of datasets to values at the owned nodes."""
+    path = folder.checkpoints / step_file(clock.step)
+    with together(comm), writing(folder.checkpoints):
+        if comm.rank == 0:
+            folder.checkpoints.mkdir(exist_ok=True)
+    spread = layout.mesh_datasets | {name: layout.to_block(values) for name, values in functions.items()}
+    whole = contents.datasets() if contents else {}
+    write_file(comm, path, "checkpoint", {"step": clock.step, "time": clock.time}, whole, spread)
+    with together(comm), writing(folder.checkpoints):
+        if comm.rank == 0:
+            for old in sorted(folder.checkpoints.glob("step_*.h5"))[:-KEPT]:
+                old.unlink()
+    return path
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A verified checkpoint. Its small parts are here, for every rank; the methods read the large ones."""
+
+    path: Path
+    clock: Clock
+    run: dict[str, Any]
+    level_times: list[float]
+    snapshots: list[tuple[int, float]]
+    damaged: tuple[Path, ...] = ()  # newer ones that were passed over
+
+    @classmethod
+    def open(cls, path: Path, damaged: tuple[Path, ...] = ()) -> "Checkpoint":
+        verify(path, ["checkpoint"])
+        with reading(path) as file:
+            snapshots = [(int(step), time) for step, time in file["snapshots"][()].tolist()]
+            clock, run = Clock(**from_json(file["clock"])), from_json(file["run"])
+            return cls(path, clock, run, file["level_times"][()].tolist(), snapshots, damaged)
+
+    def source_mesh(self) -> WholeMesh:
+        with reading(self.path) as file:
+            return WholeMesh(**{name: dataset[()] for name, dataset in file["source_mesh"].items()})
+
+    def history(self) -> History:
+        with reading(self.path) as file:
+            return History(from_json(file["history/columns"]), file["history/rows"][()])
+
+    def array(self, name: str) -> Floats | None:
+        with reading(self.path) as file:
+            return file[name][()] if name in file else None
+
+    def function(self, comm: MPI.Comm, layout: Layout, name: str) -> Floats:
+        """Collective. Each rank reads only its own block."""
+        with together(comm), reading(self.path) as file:
+            block = file[name][layout.block]
+            if not layout.has_points(file["mesh/points"]):
+                raise InputError(
+                    f"the nodes in {self.path} are not those that its mesh gives with this PETSc. "
+                    "Start a new run from it with -initial."
+                )
+        return layout.from_block(block)
+
+    def set_damaged_aside(self) -> None:
+        """So that they neither count among those kept, nor are lost."""
+        for path in self.damaged:
+            with writing(path):
+                path.replace(path.with_name(path.name + ".damaged"))
+
+
+def newest_checkpoint(folder: Folder, warn: Callable[[str], None]) -> Checkpoint | None:
+    """The newest whole checkpoint, or None if the folder holds no run. For one rank."""
+    failures: dict[Path, DamagedFile] = {}
+    for path in reversed(folder.checkpoint_files()):
+        try:
+            checkpoint = Checkpoint.open(path, tuple(failures))
+        except DamagedFile as failure:
+            failures[path] = failure
+            continue
+        for damage in failures.values():
+            warn(f"{damage}. Using {path.name} in its place.")
+        return checkpoint
+    if failures or folder.results():
+        causes = "; ".join(map(str, failures.values())) or "there is none"
+        raise InputError(
+            f"{folder.path} holds results but no whole checkpoint to go on from: {causes}. Nothing was changed. "
+            "Restore a checkpoint, give another -output, or start afresh with -overwrite in the place of -restart."
+        )
+    return None

@@ -1,0 +1,96 @@
+"""Snapshots of the fields: one HDF5 file each, never touched again, and an XDMF index of them."""
+
+import time
+from collections.abc import Mapping, Sequence
+from xml.etree import ElementTree
+
+from chcda.arrays import Floats
+from chcda.parallel import together
+from chcda.results.atomic import replace_text, writing
+from chcda.results.folder import Folder, step_file
+from chcda.results.layout import Layout
+from chcda.results.store import write_file
+from chcda.runtime import MPI, logged
+
+MESH_FILE = "mesh.h5"
+# The index is written anew for each snapshot, but for no more than this part of the run's time.
+INDEX_SHARE = 0.02
+
+
+class Snapshots:
+    """`taken` lists steps and times, from a restart's checkpoint on. Every method is collective."""
+
+    def __init__(
+        self, comm: MPI.Comm, folder: Folder, layout: Layout, names: Sequence[str], taken: list[tuple[int, float]]
+    ) -> None:
+        self._comm, self._folder, self._layout, self._names, self.taken = comm, folder, layout, names, taken
+        self._cell_count = comm.allreduce(len(layout.cells))
+        self._has_mesh, self._indexed, self._next_index_time = False, -1, 0.0
+
+    def resume(self) -> None:
+        """Forgets the snapshots that a killed run took after its checkpoint, as they are about to be taken again."""
+        with together(self._comm), writing(self._folder.fields):
+            found = set(self._folder.fields.glob("step_*.h5")) if self._comm.rank == 0 else set()
+        names = self._comm.bcast({path.name for path in found})
+        self.taken = [(step, moment) for step, moment in self.taken if step_file(step) in names]
+        if self.taken:
+            self._write_mesh()
+        self.write_index()
+        with together(self._comm), writing(self._folder.fields):
+            for path in found - {self._folder.fields / step_file(step) for step, _ in self.taken}:
+                path.unlink()
+
+    def _write_mesh(self) -> None:
+        with together(self._comm), writing(self._folder.fields):
+            if self._comm.rank == 0:
+                self._folder.fields.mkdir(exist_ok=True)
+        write_file(self._comm, self._folder.fields / MESH_FILE, "mesh", {}, {}, self._layout.mesh_datasets)
+        self._has_mesh = True
+
+    @logged("chcdaSnapshot")
+    def take(self, step: int, moment: float, fields: Mapping[str, Floats]) -> None:
+        if not self._has_mesh:
+            self._write_mesh()
+        blocks = {f"fields/{name}": self._layout.to_block(values) for name, values in fields.items()}
+        path = self._folder.fields / step_file(step)
+        write_file(self._comm, path, "snapshot", {"step": step, "time": moment}, {}, blocks)
+        self.taken.append((step, moment))
+        if self._comm.bcast(time.monotonic() >= self._next_index_time):
+            self.write_index()
+
+    def write_index(self) -> None:
+        if self._indexed == len(self.taken):
+            return
+        start = time.monotonic()
+        with together(self._comm), writing(self._folder.xdmf):
+            if self._comm.rank == 0 and self.taken:
+                replace_text(self._folder.xdmf, self._index())
+            elif self._comm.rank == 0:
+                self._folder.xdmf.unlink(missing_ok=True)
+        self._indexed, self._next_index_time = len(self.taken), start + (time.monotonic() - start) / INDEX_SHARE
+
+    def _index(self) -> str:
+        add, layout, folder = ElementTree.SubElement, self._layout, self._folder.fields.name
+        dimension, cell_size = layout.points.shape[1], layout.cells.shape[1]
+
+        def point_to(parent: ElementTree.Element, where: str, shape: str, kind: str = "Float", size: int = 8) -> None:
+            item = add(parent, "DataItem", Dimensions=shape, NumberType=kind, Precision=str(size), Format="HDF")
+            item.text = f"{folder}/{where}"
+
+        root = ElementTree.Element("Xdmf", Version="3.0")
+        series = add(add(root, "Domain"), "Grid", Name="chcda", GridType="Collection", CollectionType="Temporal")
+        for step, moment in self.taken:
+            grid = add(series, "Grid", Name=f"step {step}", GridType="Uniform")
+            add(grid, "Time", Value=repr(moment))
+            shape = "Triangle_6" if dimension == 2 else "Tetrahedron_10"
+            topology = add(grid, "Topology", TopologyType=shape, NumberOfElements=str(self._cell_count))
+            point_to(
+                topology, f"{MESH_FILE}:/mesh/cells", f"{self._cell_count} {cell_size}", "Int", layout.cells.itemsize
+            )
+            geometry = add(grid, "Geometry", GeometryType="XYZ"[:dimension])
+            point_to(geometry, f"{MESH_FILE}:/mesh/points", f"{layout.point_count} {dimension}")
+            for name in self._names:
+                attribute = add(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
+                point_to(attribute, f"{step_file(step)}:/fields/{name}", str(layout.point_count))
+        ElementTree.indent(root, " ")
+        return ElementTree.tostring(root, encoding="unicode", xml_declaration=True) + "\n"

@@ -1,0 +1,69 @@
+"""The order of nodes and cells in files, which no partition changes."""
+
+import h5py
+import numpy as np
+
+from chcda.arrays import Floats, Ints
+from chcda.fem.element import node_coordinates
+from chcda.fem.space import Space
+from chcda.halo import Halo
+from chcda.mesh.distributed import periods_between
+from chcda.parallel import Delivery, block_starts, rank_keys
+from chcda.runtime import MPI
+
+
+class Layout:
+    """Files hold the mesh as it is drawn, so a node on a periodic seam is there once for each side.
+
+    Each rank holds one consecutive block of a file's rows. Every method is collective.
+    """
+
+    def __init__(self, space: Space) -> None:
+        mesh, comm, owned = space.mesh, space.comm, slice(space.mesh.owned_cells)
+        self._space = space
+        nodes = space.cell_nodes[owned].ravel()
+        keys, positions = space.labels[nodes], space.positions[nodes]
+        if len(mesh.periods):
+            drawn = (node_coordinates(space.dimension) @ mesh.corners[owned]).reshape(-1, space.dimension)
+            shifts = periods_between(positions, drawn, mesh.periods)
+            positions = positions + shifts @ mesh.periods
+            keys = keys * 16**3 + ((shifts + 8) @ 16.0 ** np.arange(len(mesh.periods))).astype(np.int64)
+        keys, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        rows, self.point_count = rank_keys(comm, keys)
+        starts = block_starts(self.point_count, comm.size)
+        self.block = slice(int(starts[comm.rank]), int(starts[comm.rank + 1]))
+        self._nodes, self._halo = nodes[first], Halo.of_numbers(comm, starts, rows)
+        self.points = np.column_stack([self._gather(np.ascontiguousarray(line)) for line in positions[first].T])
+        self.cells = self._sort_cells(rows[inverse].reshape(-1, space.cell_nodes.shape[1]))
+
+    def _sort_cells(self, cells: Ints) -> Ints:
+        mesh, comm = self._space.mesh, self._space.comm
+        labels = mesh.cell_labels[: mesh.owned_cells]
+        delivery = Delivery(comm, np.searchsorted(block_starts(mesh.total_cells, comm.size), labels, side="right") - 1)
+        order = np.argsort(delivery.send(labels))
+        kind = np.int32 if self.point_count < 2**31 else np.int64
+        return np.column_stack([delivery.send(column)[order] for column in cells.T]).astype(kind)
+
+    def _gather(self, values: Floats) -> Floats:
+        block = np.empty(self.block.stop - self.block.start)
+        self._halo.deposit(values, block, MPI.REPLACE)
+        return block
+
+    def to_block(self, function: Floats) -> Floats:
+        return self._gather(self._space.with_ghosts(function)[self._nodes])
+
+    def from_block(self, block: Floats) -> Floats:
+        values, local = np.empty(len(self._nodes)), np.empty(self._space.local)
+        self._halo.fetch(np.ascontiguousarray(block, np.float64), values)
+        local[self._nodes] = values
+        return local[: self._space.owned].copy()
+
+    def has_points(self, points: h5py.Dataset) -> bool:
+        """Whether a file has this rank's block of points where we have it. It does not communicate."""
+        if points.shape != (self.point_count, self._space.dimension):
+            return False
+        return bool(np.allclose(points[self.block], self.points, rtol=1e-14, atol=1e-12 * self._space.mesh.diameter))
+
+    @property
+    def mesh_datasets(self) -> dict[str, np.ndarray]:
+        return {"mesh/points": self.points, "mesh/cells": self.cells}
