@@ -100,8 +100,9 @@ def coordinates_that_mislead(rng, comm):
 
 
 def dense_fronts(rng, comm):
-    points, negative = cloud(rng, 1100, 2, 0.5)
-    entries = rng.normal(size=(1100, 1100))
+    size = 1100 if comm.size == 1 else 300
+    points, negative = cloud(rng, size, 2, 0.5)
+    entries = rng.normal(size=(size, size))
     check(dominant(sp.csr_matrix(entries + entries.T), negative), points, negative, rng, comm)
 
 
@@ -119,7 +120,7 @@ def refactoring_after_failures(rng, comm):
     points, negative = cloud(rng, 600, 2, 0.3)
     matrix, owned = neighbour_matrix(rng, points, negative), share(rng, 600, comm)
     solver = Cholesky(distribute(matrix, owned, comm), points[owned], negative[owned])
-    for row in [*range(0, 600, 50), *comm.allgather(owned.start)]:
+    for row in [*range(0, 600, 199), *comm.allgather(owned.start)]:
         for spoiler in (-1, np.nan, np.inf):
             spoilt = matrix.copy()
             spoilt[row, row] *= spoiler

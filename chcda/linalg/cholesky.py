@@ -1,7 +1,8 @@
 """A parallel sparse factorisation A = L S Lᵀ, S = diag(±1), made to be applied many times.
 
 L is computed in double precision and stored in single, because the time of a solve is that of reading L twice.
-A solve is a fixed symmetric linear map, with a relative error of at most about 6e-8 √cond(A).
+A solve is a fixed symmetric linear map. For a definite A, its relative error in the energy norm is at most about
+6e-8 √cond(A). The error is smooth, so for a rough solution it is larger in the 2-norm; a second iteration removes it.
 
 Each rank eliminates its interior. Groups of ranks then merge in pairs, up a binary tree in which [lo, hi) splits at
 lo + (hi - lo) // 2 and is led by rank lo. A row that is coupled to a lower rank is eliminated by the smallest group
@@ -60,7 +61,10 @@ class Cholesky:
         self._connect_ghosts(matrix)
         keys = self._with_ghosts(keys).astype(np.int64)
         with self._together():
-            kept = np.flatnonzero(keys >= self._first_key(self._height - 1))
+            promoted = keys >= self._first_key(self._height - 1)
+            if not promoted[self._end - self._start :].all():
+                raise ValueError("the matrix's pattern is not symmetric")
+            kept = np.flatnonzero(promoted)
             kept = kept[np.argsort(keys[kept])]
             self._interior = Interior(self._local_rows(starts, columns, np.empty(0)), coordinates, _signs(keys), kept)
         self._plan_meetings(keys[kept])

@@ -1,6 +1,6 @@
 /* The numeric multifrontal factorisation, in double precision. cholesky.h describes what it stores.
  *
- * A front is a dense lower triangle, held in blocks of columns so that BLAS can work on it in half the room of a square.
+ * A front is a dense lower triangle, held in blocks of columns so that BLAS can work on it in half a square's room.
  * What is left after its pivots are eliminated, its update, waits on a stack as a triangle packed by columns. */
 #include <math.h>
 #include <stdlib.h>

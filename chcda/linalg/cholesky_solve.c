@@ -1,41 +1,36 @@
 /* The two triangular sweeps. The factor is single precision (see cholesky.h), and all arithmetic is double.
  *
  * The rows of the front at hand are gathered in `work`. A short last tile is read as if it were whole: going forward
- * the surplus lands beyond the front, and going backward it meets zeros. So PANEL finite numbers must follow the factor,
- * and `work` needs room for the largest front and 3 PANEL more. */
+ * the surplus lands beyond the front, and going backward it meets zeros. So PANEL finite numbers must follow the
+ * factor, and `work` needs room for the largest front and 3 PANEL more. */
 #include <string.h>
 
 #include "cholesky.h"
 #include "simd.h"
 
-#ifndef LANES
-#define LANES 4
-#endif
-#ifndef AHEAD
-#define AHEAD 1024
-#endif
+/* Memory sets the pace, so wider vectors gain nothing, and these suit more processors. */
+enum { LANES = 4 };
 typedef double Vector __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double)), may_alias));
 
-#if LANES == 4
 INLINE Vector widen(const float *p) { return (Vector){p[0], p[1], p[2], p[3]}; }
 INLINE double sum(Vector v) { return (v[0] + v[2]) + (v[1] + v[3]); }
-#else
-INLINE Vector widen(const float *p) { return (Vector){p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7]}; }
-INLINE double sum(Vector v) { return ((v[0] + v[4]) + (v[2] + v[6])) + ((v[1]+v[5]) + (v[3]+v[7])); }
-#endif
-#ifndef LOC
-#define LOC 3
-#endif
 
 #define UNROLLED _Pragma("GCC unroll 8")
 
-/* Asks for the cache lines of `count` entries. */
-INLINE void prefetch(const float *entries, const int count) {
-    UNROLLED for (int k = 0; k < count; k += 16) __builtin_prefetch(entries + k, 0, LOC);
+enum { FORWARD = 1, BACKWARD = -1 };
+enum { LINE = 64, PAGE = 4096, NEAR = PAGE / 2, FAR = 8 * PAGE };
+
+/* Asks for the `count` entries that a sweep will soon reach. It also touches the first quarter of a page far ahead:
+ * the processor's own prefetcher stops at each page's edge, and this starts it early. */
+INLINE void prefetch(const float *entries, const int direction, const int count) {
+    uintptr_t near = (uintptr_t)entries + direction * NEAR, far = (uintptr_t)entries + direction * FAR;
+    UNROLLED for (size_t k = 0; k < count * sizeof(float); k += LINE) __builtin_prefetch((void *)(near + k), 0, 3);
+    uintptr_t quarter = far / PAGE * PAGE + (direction == FORWARD ? 0 : 3 * PAGE / 4);
+    __builtin_prefetch((void *)(quarter + far % PAGE / 4), 0, 2);
 }
 
 INLINE void forward_tile(const float *tile, int height, const int width, const double *y, double *rows) {
-    prefetch(tile + AHEAD, width * PANEL);
+    prefetch(tile, FORWARD, width * PANEL);
     UNROLLED for (int i = 0; i < PANEL; i += LANES) {
         Vector v = *(Vector *)(rows + i);
         UNROLLED for (int j = 0; j < width; j++) v -= widen(tile + j * height + i) * y[j];
@@ -47,7 +42,7 @@ INLINE void forward_tile(const float *tile, int height, const int width, const d
 INLINE const float *forward_panel(const float *factor, const int width, const double *given, int count, double *rows,
                                   const double *sign, double *x) {
     double y[PANEL];
-    prefetch(factor + AHEAD, triangle(width));
+    prefetch(factor, FORWARD, triangle(width));
     UNROLLED for (int i = 0; i < width; i++) {
         y[i] = *factor++ * given[0];
         UNROLLED for (int j = 1; j <= i; j++) y[i] += *factor++ * given[j];
@@ -60,7 +55,7 @@ INLINE const float *forward_panel(const float *factor, const int width, const do
 }
 
 INLINE void backward_tile(const float *tile, int height, const int width, const double *rows, Vector *sums) {
-    prefetch(tile - AHEAD, width * PANEL);
+    prefetch(tile, BACKWARD, width * PANEL);
     UNROLLED for (int i = 0; i < PANEL; i += LANES) {
         Vector v = *(const Vector *)(rows + i);
         UNROLLED for (int j = 0; j < width; j++) sums[j] += widen(tile + j * height + i) * v;
@@ -75,7 +70,7 @@ INLINE const float *backward_panel(const float *factor, const int width, int cou
     if (rest) backward_tile(factor -= rest * width, rest, width, rows + row, sums);
     while (row) backward_tile(factor -= PANEL * width, PANEL, width, rows + (row -= PANEL), sums);
     factor -= triangle(width);
-    prefetch(factor - AHEAD, triangle(width));
+    prefetch(factor, BACKWARD, triangle(width));
     double y[PANEL];
     UNROLLED for (int i = 0; i < width; i++) {
         double given = x[i] - sum(sums[i]);
@@ -95,7 +90,7 @@ INLINE const float *backward_panel(const float *factor, const int width, int cou
     }
 
 /* The first address in `work` on a cache line that leaves room for a panel before it. */
-INLINE double *aligned_rows(double *work) { return (double *)(((uintptr_t)(work + PANEL) + 63) & ~(uintptr_t)63); }
+INLINE double *aligned_rows(double *work) { return (double *)(((uintptr_t)(work + PANEL) + LINE - 1) / LINE * LINE); }
 
 /* x ← S L⁻¹ x on the pivots. The kept unknowns after them receive the right-hand side of the Schur complement. */
 VECTORISED void cholesky_forward(int front_count, const Front *fronts, const int *borders, const float *factor,

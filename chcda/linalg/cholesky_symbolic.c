@@ -69,7 +69,7 @@ static void count_columns(const Pattern *p, const int *parent, int *below, int *
 }
 
 /* A front costs a sweep about as much as this many stored entries, so it pays to store fewer zeros than that. */
-static int64_t overhead(int border) { return 60 + 2 * border; }
+static int64_t overhead(int border) { return 20 + border; }
 
 /* Groups columns into fronts. top[k] is the last column of the front of k, and pivots[top[k]] its number of columns. */
 static void amalgamate(int count, const int *parent, const int *below, int *top, int *pivots) {
@@ -89,7 +89,7 @@ static void amalgamate(int count, const int *parent, const int *below, int *top,
     for (int k = count - 1; k >= 0; k--) top[k] = top[top[k]];
 }
 
-/* Fills `fronts` (room for count + 1), and changes the order to match. Returns their number, or -1 if memory ran out. */
+/* Fills `fronts` (room for count + 1), and changes the order to match. Returns their number, or -1 without memory. */
 int cholesky_find_fronts(int count, int total, const int64_t *starts, const int *neighbours, int *order, int *position,
                          Front *fronts) {
     Pattern p = {count, total, starts, neighbours, order, position};

@@ -5,23 +5,25 @@
  * BAND and HIGH), in which a BAND vertex on no path is matched with itself. When the planes coincide, this is the
  * minimum vertex cover of the cut edges. Any order is a correct one: geometry affects only the fill. */
 #include <math.h>
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include "dissection.h"
-
 enum { LOW, HIGH, BAND, SEPARATOR = BAND };
-enum { LEAF_SIZE = 128 };
+/* Dissecting this far leaves less fill than a minimum-degree order of larger leaves. */
+enum { LEAF_SIZE = 10 };
 
 /* The first four serve in two dimensions. */
 static const double DIRECTIONS[][3] = {{1, 0, 0}, {0, 1, 0},  {1, 1, 0}, {1, -1, 0}, {0, 0, 1},
                                        {1, 0, 1}, {1, 0, -1}, {0, 1, 1}, {0, 1, -1}};
 
 typedef struct {
-    Graph graph;
+    const int64_t *starts; /* The neighbours of v are neighbours[starts[v] .. starts[v + 1]). */
+    const int *neighbours;
     int dimension;
     const double *coordinates;
-    double *reach; /* By vertex: its longest edge. All arrays below are by slot. */
+    double *reach; /* By vertex: its longest edge. */
+    int *slot;     /* By vertex: its place in the part at hand, or -1. The arrays below are by slot. */
     double *height, *scratch;
     char *side, *best_side;
     int *exits, *edges, *exit_of, *entrance_of, *came_from, *root, *queue, *seen, *served;
@@ -65,7 +67,6 @@ static void measure_heights(Dissection *d, int count, const int *part, int direc
 
 /* Lists the exits that lead anywhere, with their edges, and starts the matching. Returns their number. */
 static int link_exits(Dissection *d, int count, const int *part, double low) {
-    const Graph *g = &d->graph;
     int exits = 0;
     int64_t edges = 0;
     for (int k = 0; k < count; k++) {
@@ -74,8 +75,8 @@ static int link_exits(Dissection *d, int count, const int *part, double low) {
         if (d->side[k] == HIGH || d->height[k] + d->reach[part[k]] < low) continue;
         d->first_edge[k] = edges;
         if (d->side[k] == BAND) d->edges[edges++] = k;
-        for (int64_t e = g->starts[part[k]]; e < g->starts[part[k] + 1]; e++) {
-            int other = g->slot[g->neighbours[e]];
+        for (int64_t e = d->starts[part[k]]; e < d->starts[part[k] + 1]; e++) {
+            int other = d->slot[d->neighbours[e]];
             d->edges[edges] = other;
             edges += other >= 0 && d->side[other] != LOW;
         }
@@ -138,7 +139,7 @@ static void try_cut(Dissection *d, int count, const int *part, int direction, do
         d->side[k] = below ? LOW : above ? HIGH : BAND;
         sizes[LOW] += below, sizes[HIGH] += above;
     }
-    if (sizes[LOW] < count / 8 || sizes[HIGH] < count / 8) return; /* This bounds the depth of the recursion. */
+    if (sizes[LOW] <= count / 8 || sizes[HIGH] <= count / 8) return; /* This bounds the depth of the recursion. */
     int exits = link_exits(d, count, part, low), round = 1;
     while (grow_matching(d, exits, round)) round++;
     mark_separator(d, count, round);
@@ -162,7 +163,7 @@ static void try_band(Dissection *d, int count, const int *part, int direction, i
 /* Fills best_side. */
 static void bisect(Dissection *d, int count, const int *part) {
     Cut best = {INFINITY, 0, 0};
-    for (int k = 0; k < count; k++) d->graph.slot[part[k]] = k;
+    for (int k = 0; k < count; k++) d->slot[part[k]] = k;
     for (int direction = 0; direction < (d->dimension == 3 ? 9 : 4); direction++)
         try_band(d, count, part, direction, 0, &best);
     if (best.cost == INFINITY) {
@@ -170,29 +171,31 @@ static void bisect(Dissection *d, int count, const int *part) {
         for (int k = 0; k < count; k++) d->height[k] = k < count / 2 ? -1e-301 : 0;
         try_cut(d, count, part, 0, 0, 0, &best);
     } else if (best.size) {
-        try_band(d, count, part, best.direction, (int)fmin(0.1 * count, 2 * best.size), &best);
+        /* On an unstructured mesh, a separator that may wander from the plane is shorter. */
+        try_band(d, count, part, best.direction, (int)fmin(0.2 * count, 2.0 * best.size), &best);
     }
-    for (int k = 0; k < count; k++) d->graph.slot[part[k]] = -1;
+    for (int k = 0; k < count; k++) d->slot[part[k]] = -1;
 }
 
-static int dissect(Dissection *d, int count, int *part) {
-    if (count <= LEAF_SIZE) return order_by_least_fill(&d->graph, count, part);
+static void dissect(Dissection *d, int count, int *part) {
+    if (count <= LEAF_SIZE) return;
     bisect(d, count, part);
     int sizes[3] = {0};
     for (int k = 0; k < count; k++) sizes[(int)d->best_side[k]]++;
     int next[3] = {0, sizes[LOW], sizes[LOW] + sizes[HIGH]};
     for (int k = 0; k < count; k++) d->queue[next[(int)d->best_side[k]]++] = part[k];
     memcpy(part, d->queue, count * sizeof(int));
-    return dissect(d, sizes[LOW], part) || dissect(d, sizes[HIGH], part + sizes[LOW]);
+    dissect(d, sizes[LOW], part);
+    dissect(d, sizes[HIGH], part + sizes[LOW]);
 }
 
 static void measure_reach(Dissection *d, int owned, int count, const int *part) {
     for (int k = 0; k < count; k++) {
         const double *x = d->coordinates + (size_t)part[k] * d->dimension;
         double longest = 0;
-        for (int64_t e = d->graph.starts[part[k]]; e < d->graph.starts[part[k] + 1]; e++) {
-            if (d->graph.neighbours[e] >= owned) continue;
-            const double *y = d->coordinates + (size_t)d->graph.neighbours[e] * d->dimension;
+        for (int64_t e = d->starts[part[k]]; e < d->starts[part[k] + 1]; e++) {
+            if (d->neighbours[e] >= owned) continue;
+            const double *y = d->coordinates + (size_t)d->neighbours[e] * d->dimension;
             double square = 0;
             for (int axis = 0; axis < d->dimension; axis++) square += (x[axis] - y[axis]) * (x[axis] - y[axis]);
             longest = square > longest ? square : longest;
@@ -208,20 +211,21 @@ int cholesky_dissect(int total, int owned, const int64_t *starts, const int *nei
     size_t n = (size_t)total + 1;
     double *reals = malloc(3 * n * sizeof(double));
     int64_t *offsets = malloc(2 * n * sizeof(int64_t));
-    int *ints = malloc((10 * n + starts[owned]) * sizeof(int));
+    int *ints = malloc((9 * n + total + starts[owned]) * sizeof(int));
     char *sides = malloc(2 * n);
     int failed = !reals || !offsets || !ints || !sides;
     if (!failed) {
         Dissection d = {
-            .graph = {starts, neighbours, ints}, .dimension = dimension, .coordinates = coordinates,
-            .reach = reals, .height = reals + n, .scratch = reals + 2 * n, .side = sides, .best_side = sides + n,
+            .starts = starts, .neighbours = neighbours, .dimension = dimension, .coordinates = coordinates,
+            .slot = ints, .reach = reals, .height = reals + n, .scratch = reals + 2 * n,
+            .side = sides, .best_side = sides + n,
             .exits = ints + n, .exit_of = ints + 2 * n, .entrance_of = ints + 3 * n, .came_from = ints + 4 * n,
             .root = ints + 5 * n, .queue = ints + 6 * n, .seen = ints + 7 * n, .served = ints + 8 * n,
             .edges = ints + 9 * n, .first_edge = offsets, .last_edge = offsets + n,
         };
-        memset(d.graph.slot, -1, n * sizeof(int));
+        memset(d.slot, -1, n * sizeof(int));
         measure_reach(&d, owned, count, order);
-        failed = dissect(&d, count, order);
+        dissect(&d, count, order);
     }
     free(reals), free(offsets), free(ints), free(sides);
     return failed;
