@@ -1,9 +1,22 @@
 """Exchange of values between ranks along a fixed pattern, on PETSc's star forest."""
 
+import atexit
+import weakref
+
 import numpy as np
 
 from chcda.arrays import Floats, Ints
 from chcda.runtime import MPI, PETSc
+
+
+_alive: "weakref.WeakSet[Halo]" = weakref.WeakSet()
+
+
+@atexit.register
+def _destroy_all() -> None:
+    """Unlike other objects of petsc4py, a star forest that outlives PETSc aborts the process."""
+    for halo in _alive:
+        halo._forest.destroy()
 
 
 class Halo:
@@ -11,6 +24,7 @@ class Halo:
 
     def __init__(self, comm: MPI.Comm, root_count: int, ranks: Ints, indices: Ints) -> None:
         self._forest = PETSc.SF().create(comm)
+        _alive.add(self)
         self._forest.setGraph(root_count, None, np.column_stack([ranks, indices]).astype(PETSc.IntType).ravel())
 
     @classmethod

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from chcda.arrays import Floats
+from chcda.linalg.small import least_squares
 from chcda.parallel import summed
 from chcda.runtime import MPI, PETSc
 
@@ -22,6 +23,7 @@ class Anderson:
     """Iterates x ← x − P⁻¹F(x), with P⁻¹ the SNES's KSP, and mixes in the last DEPTH iterates.
 
     Its norm is the root mean square of the correction to φ, since F itself has a round-off floor like h⁻⁴.
+    What it has learnt of P⁻¹F′ serves the next steps too, until it is told to `forget`.
     """
 
     def __init__(self, comm: MPI.Comm, unknowns: int, fields: int, total_nodes: int) -> None:
@@ -44,7 +46,6 @@ class Anderson:
         residual, correction = self._work
         ksp, norms = snes.getKSP(), list[float]()
         previous: tuple[Floats, Floats] | None = None
-        self.forget()
         while True:
             snes.computeFunction(x, residual)
             ksp.solve(residual, correction)
@@ -81,13 +82,8 @@ class Anderson:
             self._gram[slot, :count] = self._gram[:count, slot] = sums[1 + count :]
         if count == 0:
             return norm, image
-        return norm, image - _least_squares(self._gram[:count, :count], sums[1 : 1 + count]) @ self._images[:count]
-
-
-def _least_squares(gram: Floats, right: Floats) -> Floats:
-    """Solves the normal equations, with enough damping for columns that are nearly dependent."""
-    scales = 1 / np.sqrt(gram.diagonal() + 1e-300)
-    return scales * np.linalg.solve(gram * np.outer(scales, scales) + 1e-10 * np.eye(len(right)), scales * right)
+        weights = least_squares(self._gram[:count, :count], sums[1 : 1 + count], damping=1e-11)
+        return norm, image - weights @ self._images[:count]
 
 
 def _verdict(norms: list[float], tolerances: tuple[float, float, float, int], tolerance: float) -> int:

@@ -1,14 +1,18 @@
 """The recent states of a trajectory, and extrapolation from them."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from chcda.arrays import Floats
+from chcda.linalg.small import least_squares
 from chcda.parallel import summed
 from chcda.runtime import MPI
 
 KEPT_LEVELS = 6
+# A prediction that moves this much faster than the last step is not believed.
+MOST_SPEED_UP = 4.0
 
 
 @dataclass(frozen=True)
@@ -32,27 +36,50 @@ class Levels:
     def pushed(self, time: float, state: Floats) -> "Levels":
         return Levels((time, *self.times)[:KEPT_LEVELS], (state, *self.states)[:KEPT_LEVELS], self.fields)
 
-    def newton_terms(self, time: float) -> Floats:
-        """Row k weights the states to give the term of degree k, at `time`, of the polynomial through them."""
-        count, unit = len(self.times), time - self.times[0]
-        ages = (time - np.array(self.times)) / unit
-        differences, terms = np.eye(count), np.zeros((count, count))
-        for degree in range(count):
-            terms[degree] = differences[0] * ages[:degree].prod()
-            differences = (differences[:-1] - differences[1:]) / (ages[degree + 1 :] - ages[: -degree - 1])[:, None]
-        return terms
-
     def extrapolated(self, time: float, degree: int) -> Floats:
-        return self.newton_terms(time)[: degree + 1].sum(axis=0)[: degree + 1] @ np.array(self.states[: degree + 1])
+        """The polynomial through the last `degree + 1` states, at `time`."""
+        return _newton_terms(self.times[: degree + 1], time).sum(axis=0) @ np.array(self.states[: degree + 1])
 
     def predicted(self, comm: MPI.Comm, time: float) -> tuple[Floats, float]:
         """Collective. A first guess of the state at `time`, and the sum of squares of the change in φ that it expects.
 
-        Terms are added while they shrink. Past that they hold only the solver's noise, or a rough start.
+        It is a polynomial extrapolation whose terms have the weights that would best have predicted the last step.
+        That follows decaying modes as no polynomial does, and drops the terms that hold only the solver's noise.
         """
-        terms = self.newton_terms(time) @ np.array(self.states)
-        sizes = summed(comm, [term @ term for term in terms[:, :: self.fields]])
-        if len(sizes) < 3:
-            return terms[0], np.inf
-        count = 2 + int(np.argmin(sizes[1:]))
-        return terms[: count if count > 2 else 1].sum(axis=0), float(sizes[1])
+        if len(self.times) < 3:
+            return self.states[0], np.inf
+        rows, states = _predictor_rows(_in_steps(self.times, time)), np.array(self.states)
+        terms = rows @ np.ascontiguousarray(states[:, :: self.fields])
+        count = len(rows) // 2
+        gram = summed(comm, terms @ terms.T)
+        weights = least_squares(gram[:count, :count], gram[:count, count], damping=1e-13)
+        coming = gram[count + 1 :, count + 1 :]
+        if not weights @ coming @ weights <= MOST_SPEED_UP**2 * coming[0, 0]:
+            return self.states[0], float(coming[0, 0])
+        return states[0] + weights @ rows[count + 1 :] @ states, float(coming[0, 0])
+
+
+def _in_steps(times: tuple[float, ...], time: float) -> tuple[float, ...]:
+    """The times before `time`, in units of the coming step. Even steps give whole numbers, whatever their round-off."""
+    ages = [(earlier - time) / (time - times[0]) for earlier in times]
+    even = all(abs(age + count) < 1e-6 for count, age in enumerate(ages, start=1))
+    return tuple(map(round, ages)) if even else tuple(ages)
+
+
+@functools.lru_cache(maxsize=16)
+def _predictor_rows(times: tuple[float, ...]) -> Floats:
+    """Weights of the states for: the terms that extrapolate to the last step, that step, and the terms for time 0."""
+    last_step = np.zeros(len(times))
+    last_step[:2] = 1, -1
+    before = np.pad(_newton_terms(times[1:], times[0])[1:], ((0, 0), (1, 0)))
+    return np.vstack([before, last_step, _newton_terms(times, 0.0)[1:-1]])
+
+
+def _newton_terms(times: tuple[float, ...], time: float) -> Floats:
+    """Row k weights the states to give the term of degree k, at `time`, of the polynomial through them."""
+    ages = (time - np.array(times)) / (time - times[0])
+    differences, terms = np.eye(len(times)), np.zeros((len(times), len(times)))
+    for degree in range(len(times)):
+        terms[degree] = differences[0] * ages[:degree].prod()
+        differences = (differences[:-1] - differences[1:]) / (ages[degree + 1 :] - ages[: -degree - 1])[:, None]
+    return terms

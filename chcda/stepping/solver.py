@@ -47,6 +47,7 @@ class StepSolver:
         self._rescuer: PETSc.SNES | None = None
         self._stand_ins: Operators | None = None
         self._wired, self._first_norm = False, 0.0
+        self._shift, self._revision = math.nan, -1
 
     @property
     def description(self) -> str:
@@ -146,6 +147,7 @@ class StepSolver:
 
     def _renew(self) -> None:
         self.effort.renewals += 1
+        self._anderson.forget()
         if self._has_our_preconditioner:
             self.preconditioner.renew(self._shift)
         else:
@@ -156,7 +158,9 @@ class StepSolver:
     @logged("chcdaSolve")
     def solve(self, terms: TimeTerms, guess: Floats, safe_guess: Floats, expected_change: float) -> Floats:
         """Collective. The unknowns after the step. Newton starts again from `safe_guess` if the first solver fails."""
-        self._equation, self._shift = self.form.residual(terms), terms.shift
+        if not math.isclose(terms.shift, self._shift, rel_tol=0.01) or self.term.revision != self._revision:
+            self._anderson.forget()
+        self._equation, self._shift, self._revision = self.form.residual(terms), terms.shift, self.term.revision
         if self.operators.is_stale(terms.shift):
             self._renew()
         stol = self.snes.getTolerances()[2]
@@ -164,6 +168,7 @@ class StepSolver:
         reason = self._run(self.snes, guess)
         self.operators.count(self.snes.getIterationNumber(), terms.shift)
         if reason < 0:
+            self._anderson.forget()
             if self.operators.mismatch(terms.shift) > 1.1:
                 self._renew()
             self._rescuer = self.snes if self._kind in NEWTON_TYPES else self._rescuer or self._create("newtonls")
