@@ -139,8 +139,14 @@ class Settings:
 
     estimate: tuple[str, ...] = _fit(several(choice("epsilon", "kappa", "mobility")), "NAMES",
                                      "What to fit, of epsilon or kappa, and mobility", "epsilon")
+    estimate_spinup: float | None = _fit(real(0), "T", "Time at the start whose readings only find the state",
+                                         shown="until the initial state is forgotten")
 
-    verify_dimension: int = _verify(whole(2, 3), "D", "Verify on the square (2) or on the cube (3)", "2")
+    verify_study: tuple[str, ...] = _verify(several(choice("space", "time", "theorem")), "NAMES",
+                                            "Orders in h, orders in dt, and the long nudged run", "space,time,theorem")
+    verify_dimension: tuple[int, ...] = _verify(several(whole(2, 3)), "D", "The square (2), the cube (3), or both",
+                                                "2,3")
+    verify_steps: int = _verify(whole(500, 10**6), "N", "Steps of the long nudged run", "10000")
 
     output: Path = _output(values.path, "DIR", "Folder of the results", "chcda-out", commands=tuple(COMMANDS),
                            restart=OnRestart.FORGOTTEN)

@@ -21,6 +21,7 @@ RESULTS = (
     "sweep.csv",
     "estimate.json",
     "verify.csv",
+    "verify_theorem.csv",
     "free_energy*.csv",
     "summary.png",
     "checkpoints/step_*.h5*",
