@@ -1,5 +1,6 @@
 """Feeds a nudging term from a file of observations."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -12,17 +13,28 @@ from chcda.errors import InputError
 from chcda.model.material import Material
 from chcda.parallel import from_root, together
 
+# No Cahn-Hilliard state lies this many half gaps from the middle of the wells.
+FARTHEST_READING = 5.0
+
 
 class FileFeed:
-    """Rank 0 alone reads the file, and passes on each step's readings. Every method is collective."""
+    """Rank 0 alone has `readings`, and passes on each step's readings. Every method is collective."""
 
-    def __init__(self, path: Path, placer: Placer, material: Material, as_pixels: bool) -> None:
+    def __init__(
+        self,
+        path: Path,
+        placer: Placer,
+        material: Material,
+        as_pixels: bool,
+        warn: Callable[[str], None] | None = None,
+    ) -> None:
+        self._warn = warn
         self.path, self._placer, self._material, self._comm = path, placer, material, placer.space.comm
         with together(self._comm):
             if self._comm.rank == 0:
-                self._readings = open_readings(path, placer.space.dimension)
+                self.readings = open_readings(path, placer.space.dimension)
         self.points, self.times, self.count = from_root(
-            self._comm, lambda: (self._readings.points, self._readings.times, self._readings.count)
+            self._comm, lambda: (self.readings.points, self.readings.times, self.readings.count)
         )
         self.inside = placer.inside(self.points)
         require_some_inside(self.inside, self.points, placer, f"-observations {path}")
@@ -32,16 +44,28 @@ class FileFeed:
         self._sensors: Sensors | None = None
 
     def fingerprint(self, until: float) -> str:
-        return from_root(self._comm, lambda: self._readings.fingerprint(until))
+        return from_root(self._comm, lambda: self.readings.fingerprint(until))
 
     def supply(self, nudging: Nudging, start: float, end: float) -> None:
-        live, values = from_root(self._comm, lambda: self._readings.at(start, end))
+        live, values = from_root(self._comm, lambda: self.readings.at(start, end))
         live, values = live[self.inside[live]], values[self.inside[live]]
         if not np.array_equal(live, self._live):
-            self._live, self._sensors = live, self._place(live) if len(live) else None
-        nudging.observe(self._sensors, self._material.scaled(values))
+            self._live, self._sensors = live, self.place(live) if len(live) else None
+        scaled = self._material.scaled(values)
+        if self._warn is not None and abs(scaled).max(initial=0) > FARTHEST_READING:
+            self._warn(self._far_from_the_wells(values[abs(scaled).argmax()], end))
+            self._warn = None
+        nudging.observe(self._sensors, scaled)
 
-    def _place(self, live: np.ndarray) -> Sensors:
+    def _far_from_the_wells(self, value: float, time: float) -> str:
+        low, high = self._material.wells
+        return (
+            f"-observations {self.path} gives {value:g} at t = {time:g}, far outside the wells at {low:g} and {high:g}. "
+            "Give -wells in the readings' units, and leave a missing reading empty."
+        )
+
+    def place(self, live: np.ndarray) -> Sensors:
+        """The sensors with these numbers, which are all inside the domain."""
         if self._pixels is None:
             return self._placer.place(self.points[live])
         return self._pixels.subset(self._pixel_numbers[live])

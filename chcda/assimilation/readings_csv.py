@@ -27,7 +27,7 @@ class TableReadings(Readings):
         after = before + (indices < self._last[sensors])
         return (self._keys[before] - offsets, self._values[before]), (self._keys[after] - offsets, self._values[after])
 
-    def _in_time_order(self, start: int, stop: int) -> Iterator[tuple[Ints, Ints, Floats]]:
+    def in_time_order(self, start: int, stop: int) -> Iterator[tuple[Ints, Ints, Floats]]:
         order, bounds = self._by_time
         rows = order[bounds[start] : bounds[stop]]
         for begin in range(0, len(rows), _BLOCK):

@@ -62,7 +62,7 @@ class Readings(ABC):
         # Checkpoints ask for ever later times, so the digest goes on from the last one.
         start, digest = self._digested if self._digested[0] <= stop else (0, hashlib.sha256())
         digest = digest.copy()
-        for indices, sensors, values in self._in_time_order(start, stop):
+        for indices, sensors, values in self.in_time_order(start, stop):
             records = np.column_stack([self.times[indices], self.points[sensors], values]) + 0.0  # -0 is 0
             digest.update(records.astype("<f8").tobytes())
         self._digested = stop, digest
@@ -79,7 +79,7 @@ class Readings(ABC):
         """
 
     @abstractmethod
-    def _in_time_order(self, start: int, stop: int) -> Iterator[tuple[Ints, Ints, Floats]]:
+    def in_time_order(self, start: int, stop: int) -> Iterator[tuple[Ints, Ints, Floats]]:
         """Blocks of (time index, sensor, value) for the time indices start:stop, by time and then by sensor."""
 
 

@@ -83,7 +83,7 @@ class StreamedReadings(Readings):
             origins[pending] = direction * np.maximum(direction * origins[pending], direction * window[-1] + 1)
         return np.searchsorted(self._rows, rows), values
 
-    def _in_time_order(self, start: int, stop: int) -> Iterator[tuple[Ints, Ints, Floats]]:
+    def in_time_order(self, start: int, stop: int) -> Iterator[tuple[Ints, Ints, Floats]]:
         if start < stop:
             for begin, block in self._blocks(self._rows[start], self._rows[stop - 1] + 1, self._positions):
                 rows, sensors = np.nonzero(~np.isnan(block))
