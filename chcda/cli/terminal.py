@@ -4,8 +4,8 @@ import os
 import stat
 import sys
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -32,6 +32,8 @@ def _terminal_width() -> int | None:
     """
     process = os.getppid()
     with suppress(OSError, ValueError):
+        if stat.S_ISREG(os.fstat(1).st_mode):
+            return None
         for _ in range(3):
             if Path(f"/proc/{process}/comm").read_text().strip() in LAUNCHERS:
                 return _width_of(f"/proc/{process}/fd/1")
@@ -59,6 +61,10 @@ class Terminal:
         self._start = self._last_line = time.monotonic()
         self._first_share, self._last_tenth = 0.0, 0
 
+    @property
+    def draws_a_bar(self) -> bool:
+        return self._speaks and self._style == "bar"
+
     def _write(self, text: str, stream: TextIO) -> None:
         if not self._speaks:
             return
@@ -67,8 +73,7 @@ class Terminal:
                 self._bar.clear()
             print(text.encode(stream.encoding, "replace").decode(stream.encoding), file=stream, flush=True)
         except OSError:
-            # A closed pipe or a full log must not end the run.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            _silence(stream)
 
     def say(self, text: str = "") -> None:
         self._write(text, sys.stdout)
@@ -82,10 +87,18 @@ class Terminal:
     def table(self, title: str, rows: Mapping[str, str]) -> None:
         self.say("\n".join([title, *(f"  {name:<10} {text}" for name, text in rows.items())]))
 
+    @contextmanager
+    def progress_from(self, share: float) -> Iterator[None]:
+        self.begin_progress(share)
+        try:
+            yield
+        finally:
+            self.end_progress()
+
     def begin_progress(self, share: float) -> None:
         self._start = self._last_line = time.monotonic()
         self._first_share, self._last_tenth = share, int(10 * share + 1e-9)
-        if self._speaks and self._style == "bar":
+        if self.draws_a_bar:
             self._bar = _make_bar(share, self._width or 100)
 
     def progress(self, share: float, status: str) -> None:
@@ -93,18 +106,26 @@ class Terminal:
         now, tenth = time.monotonic(), int(10 * share + 1e-9)
         if self._bar is not None:
             self._bar.set_description_str(status, refresh=False)
-            with suppress(OSError):
+            try:
                 self._bar.update(share - self._bar.n)
+            except OSError:
+                _silence(sys.stdout)
         elif self._style == "lines" and (tenth > self._last_tenth or now - self._last_line > SECONDS_BETWEEN_LINES):
             left = (now - self._start) * (1 - share) / max(share - self._first_share, 1e-12)
             self.say(f"{share:5.0%}  {status}  [{duration(now - self._start)}, {duration(left)} left]")
             self._last_line, self._last_tenth = now, tenth
 
-    def end_progress(self) -> None:
+    def end_progress(self, keep: bool = True) -> None:
         if self._bar is not None:
+            self._bar.leave = keep
             with suppress(OSError):
                 self._bar.close()
             self._bar = None
+
+
+def _silence(stream: TextIO) -> None:
+    """A closed pipe or a full log must not end the run."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _make_bar(share: float, width: int) -> Any:
