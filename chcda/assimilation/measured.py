@@ -60,8 +60,8 @@ class FileFeed:
     def _far_from_the_wells(self, value: float, time: float) -> str:
         low, high = self._material.wells
         return (
-            f"-observations {self.path} gives {value:g} at t = {time:g}, far outside the wells at {low:g} and {high:g}. "
-            "Give -wells in the readings' units, and leave a missing reading empty."
+            f"-observations {self.path} gives {value:g} at t = {time:g}, far outside the wells at {low:g} and "
+            f"{high:g}. Give -wells in the readings' units, and leave a missing reading empty."
         )
 
     def place(self, live: np.ndarray) -> Sensors:

@@ -87,12 +87,8 @@ class PointSensors(Sensors):
     def weights(self) -> Floats:
         """The part nearer to a sensor than to any other, across periodic seams too. Sensors in one place share it."""
         space, mesh = self.space, self.space.mesh
-        images = (_wrapped(space, self.points) + period_shifts(mesh.periods)[:, None]).reshape(-1, space.dimension)
-        pairs = cKDTree(images).query_pairs(1e-9 * mesh.diameter, output_type="ndarray")
-        first = np.arange(len(self))
-        np.minimum.at(
-            first, pairs.ravel() % len(self), np.repeat((pairs % len(self)).min(axis=1, initial=len(self)), 2)
-        )
+        images = _images(space, self.points).reshape(-1, space.dimension)
+        first = first_in_place(space, self.points, 1e-9 * mesh.diameter)
         kept = np.flatnonzero(np.tile(first == np.arange(len(self)), len(images) // len(self)))
         measures = np.zeros(len(self))
         for cells, sites, integrals in nearest_parts(mesh.corners[: mesh.owned_cells], images[kept]):
@@ -102,7 +98,7 @@ class PointSensors(Sensors):
     def nearest_nodes(self) -> Mask:
         """Collective. The local nodes that are nearest to some sensor. Of equally near ones, the lowest label wins."""
         space, comm = self.space, self.space.comm
-        images = _wrapped(space, self.points) + period_shifts(space.mesh.periods)[:, None]
+        images = _images(space, self.points)
         tree, slack = cKDTree(space.positions[: space.owned], balanced_tree=False), 1e-9 * space.mesh.diameter
         least = np.ascontiguousarray(tree.query(images)[0].min(axis=0))
         comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
@@ -113,6 +109,24 @@ class PointSensors(Sensors):
             np.minimum.at(labels, np.repeat(np.arange(len(self)), list(map(len, near))), space.labels[nodes])
         comm.Allreduce(MPI.IN_PLACE, labels, MPI.MIN)
         return np.isin(space.labels, labels)
+
+
+def first_in_place(space: Space, points: Floats, slack: float) -> Ints:
+    """For each point, the first of those that are in one place with it, across periodic seams too."""
+    images = _images(space, points).reshape(-1, space.dimension)
+    pairs = cKDTree(images, balanced_tree=False).query_pairs(slack, output_type="ndarray") % len(points)
+    if len(pairs) == 0:
+        return np.arange(len(points))
+    links = sparse.coo_matrix((np.ones(len(pairs)), tuple(pairs.T)), (len(points),) * 2)
+    from scipy.sparse.csgraph import connected_components
+
+    places = connected_components(links, directed=False)[1]
+    return np.unique(places, return_index=True)[1][places]
+
+
+def _images(space: Space, points: Floats) -> Floats:
+    """(images, points, d): each point in the domain, and then in the neighbouring periods."""
+    return _wrapped(space, points) + period_shifts(space.mesh.periods)[:, None]
 
 
 def _wrapped(space: Space, points: Floats) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 
 from chcda.arrays import Floats
 from chcda.assimilation.measured import FileFeed, require_some_inside
+from chcda.assimilation.members import member_suffix
 from chcda.assimilation.pixels import place_pixels
 from chcda.assimilation.sensors import Sensors, lattice
 from chcda.assimilation.simulation import Member, Simulation
@@ -37,10 +38,6 @@ def combinations(settings: Settings) -> list[tuple[int, float]]:
     return list(itertools.product((0,) if settings.sensors else settings.sensors_grid, omegas_of(settings)))
 
 
-def member_suffix(grid: int, omega: float) -> str:
-    return f"_grid{grid}_omega{omega:.14g}".replace("+", "").replace(".", "p").replace("-", "m")
-
-
 def check_experiment(command: str, settings: Settings, given: dict[str, str]) -> None:
     """Refuses options that contradict one another, before anything is built."""
     for name in () if command == "sweep" else ("sensors_grid", "nudge_omega"):
@@ -48,6 +45,8 @@ def check_experiment(command: str, settings: Settings, given: dict[str, str]) ->
             raise InputError(
                 f"-{name} {given[name]} is a list, which only chcda sweep takes. Give one number, with a decimal point."
             )
+    if len({member_suffix(*member) for member in combinations(settings)}) < len(combinations(settings)):
+        raise InputError(f"-nudge_omega {given['nudge_omega']} has values that agree to 14 digits. Drop one.")
     if "sensors" in given and "sensors_grid" in given:
         raise InputError("-sensors and -sensors_grid both place the sensors. Give only one of them.")
     twin = command in ("twin", "sweep")
@@ -110,7 +109,8 @@ def open_observations(problem: Problem) -> FileFeed:
     """Collective. Warns of readings that cannot be what the user means."""
     settings = problem.settings
     assert settings.observations is not None
-    feed = FileFeed(settings.observations, problem.placer, problem.material, settings.nudge_type == "average")
+    as_pixels = settings.nudge_type == "average"
+    feed = FileFeed(settings.observations, problem.placer, problem.material, as_pixels, problem.terminal.warn)
     _report_outside(problem, feed.points[~feed.inside], f"-observations {feed.path}")
     steps = settings.ts_max_steps if settings.ts_adapt_type == "none" else None
     end = min(end_time_of(settings), np.inf if steps is None else steps * settings.ts_dt)
@@ -130,8 +130,21 @@ def describe_observations(problem: Problem, feed: FileFeed) -> dict[str, str]:
     }
 
 
+def _warn_of_idle_options(problem: Problem) -> None:
+    """Whoever gives a run sensors or a rate, and no readings, may well believe that it is nudged."""
+    settings, needs = problem.settings, dict[str, tuple[str, ...]]()
+    if not settings.observations_out:
+        needs["-observations_out"] = ("sensors", "sensors_grid", "sensors_noise", "observations_every")
+    if not settings.observations:
+        needs["-observations"] = ("nudge_omega",)
+    for needed, names in needs.items():
+        if idle := [f"-{name}" for name in names if name in problem.invocation.given]:
+            problem.terminal.warn(f"without {needed}, run does not use {', '.join(idle)}.")
+
+
 def build_run(problem: Problem) -> Experiment:
     settings = problem.settings
+    _warn_of_idle_options(problem)
     feed = open_observations(problem) if settings.observations else None
     term = Term() if feed is None else problem.nudging(omegas_of(settings)[0])
     member = Member(problem.stepper(term), problem.levels("phi", nudged=feed is not None), feed)

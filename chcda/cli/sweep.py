@@ -1,20 +1,34 @@
 """chcda sweep: its members step together with the one truth, each spread over all ranks."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 
 from chcda.assimilation.decay import decay_rate
-from chcda.cli.experiment import build_twins, combinations, member_suffix
+from chcda.assimilation.members import member_suffix
+from chcda.cli.experiment import build_twins, combinations
 from chcda.cli.invocation import Invocation
 from chcda.cli.job import Job
+from chcda.parallel import from_root
+from chcda.results.atomic import writing
 from chcda.results.history import write_csv
 
+TABLE = "sweep.csv"
 COLUMNS = ("sensors_grid", "nudge_omega", "error_l2", "decay_rate", "sensors")
 
 
 def main(invocation: Invocation) -> int:
-    return Job(invocation, build_twins).run(_report)
+    job = Job(invocation, build_twins)
+    if job.problem.checkpoint is not None and not job.loop.schedule.is_over(job.loop.clock):
+        from_root(job.comm, lambda: _withdraw(job.folder.path / TABLE))
+    return job.run(_report)
+
+
+def _withdraw(table: Path) -> None:
+    """A sweep that goes on to a later end must not, if it is killed, leave the table of the earlier one."""
+    with writing(table):
+        table.unlink(missing_ok=True)
 
 
 def _report(job: Job) -> dict[str, str]:
@@ -24,7 +38,7 @@ def _report(job: Job) -> dict[str, str]:
         errors = history.column(f"error_l2{member_suffix(grid, omega)}")
         rate = decay_rate(history.column("time"), errors / gap_in_l2)
         rows.append((grid, omega, errors[-1], rate, len(member.feed.instrument.sensors)))  # type: ignore[union-attr]
-    path = job.folder.path / "sweep.csv"
+    path = job.folder.path / TABLE
     write_csv(path, COLUMNS, np.array(rows))
     job.terminal.say("".join(f"{name:>14}" for name in COLUMNS))
     for row in rows:

@@ -1,7 +1,7 @@
 """Integrals of the basis functions over the parts of a mesh that are nearest to given sites."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -11,26 +11,47 @@ from chcda.fem.element import quadratic_forms
 from chcda.fem.locate import bounding_spheres
 from chcda.native import kernel
 
-CELLS_AT_ONCE = 4096
+# Bounds the memory: a cell far from a dense cluster of sites has thousands of them to choose between.
+PAIRS_AT_ONCE = 100_000
+
+Parts = tuple[Ints, Ints, Floats]
 
 
-def nearest_parts(corners: Floats, sites: Floats) -> Iterator[tuple[Ints, Ints, Floats]]:
+def nearest_parts(corners: Floats, sites: Floats) -> Iterator[Parts]:
     """Yields cells, sites, and ∫ψᵢ/|K| over the part of each cell that is nearer to that site than to any other."""
     tree, dimension = cKDTree(sites), sites.shape[1]
-    forms = quadratic_forms(dimension)
-    for first in range(0, len(corners), CELLS_AT_ONCE):
-        some = corners[first : first + CELLS_AT_ONCE]
-        centres, radii = bounding_spheres(some)
-        lists = tree.query_ball_point(centres, (tree.query(centres)[0] + 2 * radii) * (1 + 1e-9), return_sorted=False)
-        counts = np.fromiter(map(len, lists), np.int64, len(lists))
-        site = np.fromiter(itertools.chain.from_iterable(lists), np.int64, counts.sum())
-        cell = np.repeat(np.arange(len(some)), counts)
+    centres, radii = bounding_spheres(corners)
+    distances, nearest = tree.query(centres, 2)
+    # No point of a cell can be nearer to a site beyond this reach than to the one nearest the centre.
+    reach = (distances[:, 0] + 2 * radii) * (1 + 1e-9)
+    whole, shared = np.flatnonzero(distances[:, 1] > reach), np.flatnonzero(distances[:, 1] <= reach)
+    means = _integrals((np.eye(dimension + 1) + 1).reshape(1, -1) / ((dimension + 1) * (dimension + 2)), dimension)
+    yield whole, nearest[whole, 0], np.broadcast_to(means, (len(whole), means.size))
+    if len(shared):
+        batches = np.cumsum(tree.query_ball_point(centres[shared], reach[shared], return_length=True)) // PAIRS_AT_ONCE
+        for cells in np.split(shared, np.flatnonzero(np.diff(batches)) + 1):
+            candidates = tree.query_ball_point(centres[cells], reach[cells], return_sorted=False)
+            cell, site, integrals = _share_out(corners[cells], sites, candidates)
+            yield cells[cell], site, integrals
 
-        offsets, arms = sites[site] - centres[cell], (some - centres[:, None])[cell]
-        scores = np.einsum("px,pkx->pk", offsets, offsets[:, None] - 2 * arms, order="C")
-        moments, starts = np.zeros((len(site), (dimension + 1) ** 2)), np.concatenate([[0], np.cumsum(counts)])
-        kernel("voronoi_moments", "int, long, long[], double[], int[], double[]")(
-            dimension, len(some), starts, scores, np.empty(len(site), np.int32), moments
-        )
-        met = moments[:, 0] > 0
-        yield first + cell[met], site[met], moments[met] @ forms.reshape(len(forms), -1).T
+
+def _share_out(corners: Floats, sites: Floats, candidates: Sequence[list[int]]) -> Parts:
+    dimension, centres = sites.shape[1], corners.mean(axis=1)
+    counts = np.fromiter(map(len, candidates), np.int64, len(candidates))
+    site = np.fromiter(itertools.chain.from_iterable(candidates), np.int64, counts.sum())
+    cell = np.repeat(np.arange(len(corners)), counts)
+
+    offsets, arms = sites[site] - centres[cell], (corners - centres[:, None])[cell]
+    scores = np.einsum("px,pkx->pk", offsets, offsets[:, None] - 2 * arms, order="C")
+    moments, starts = np.zeros((len(site), (dimension + 1) ** 2)), np.concatenate([[0], np.cumsum(counts)])
+    kernel("voronoi_moments", "int, long, long[], double[], int[], double[]")(
+        dimension, len(corners), starts, scores, np.empty(len(site), np.int32), moments
+    )
+    met = moments[:, 0] > 0
+    return cell[met], site[met], _integrals(moments[met], dimension)
+
+
+def _integrals(moments: Floats, dimension: int) -> Floats:
+    """∫ψᵢ from ∫λλᵀ."""
+    forms = quadratic_forms(dimension)
+    return moments @ forms.reshape(len(forms), -1).T

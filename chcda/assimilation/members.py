@@ -1,0 +1,16 @@
+"""How the columns and fields of a sweep's members are named."""
+
+import re
+
+_SUFFIX = re.compile(r"_grid(\d{1,9})_omega(m?\d+(?:p\d+)?(?:em?\d+)?)")
+
+
+def member_suffix(grid: int, omega: float) -> str:
+    """It has only letters, digits and underscores, so any reader of tables takes it as part of a name."""
+    return f"_grid{grid}_omega{omega:.14g}".replace("+", "").replace(".", "p").replace("-", "m")
+
+
+def member_of(suffix: str) -> tuple[int, float] | None:
+    """The lattice and the ω that a suffix stands for, if it is one."""
+    match = _SUFFIX.fullmatch(suffix)
+    return (int(match[1]), float(match[2].replace("p", ".").replace("m", "-"))) if match else None
