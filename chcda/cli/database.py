@@ -1,22 +1,30 @@
 """Starts PETSc with the user's options, and puts its errors into words."""
 
+import ctypes
+import os
 import re
 import sys
+from collections.abc import Iterable
+from contextlib import suppress
 
-from chcda.bootstrap import petsc4py
+from chcda.bootstrap import MPI, petsc4py
 from chcda.cli.arguments import Arguments
 from chcda.cli.options import ALIASES, OPTIONS
 from chcda.errors import ChcdaError, InputError
+from chcda.parallel import from_root
 
-# PETSc's codes for what a user's options can cause: no support, a wrong or out-of-range argument, a file that cannot
-# be opened, an unknown type, a missing package, and bad input.
-CAUSED_BY_OPTIONS = {56, 62, 63, 65, 86, 92, 95}
+# PETSc's codes for what a user's options can cause: no support, an argument that is wrong in one of several ways, a
+# file that cannot be opened, an unknown type, a missing package, and bad input.
+CAUSED_BY_OPTIONS = {56, 58, 60, 61, 62, 63, 65, 73, 75, 83, 85, 86, 87, 92, 95}
 OUT_OF_MEMORY = 55
+# PETSc reads these as it ends.
+READ_LAST = ("log_", "options_", "malloc_", "memory_", "objects_", "citations", "mpidump", "get_total_flops")
 _given_to_petsc: list[str] = []
 
 
 def start_petsc(arguments: Arguments) -> None:
     """Every option ends up in PETSc's database, and ours that PETSc found elsewhere (a .petscrc) in `arguments`."""
+    from_root(MPI.COMM_WORLD, lambda: _check_log_file(arguments.petsc.get("log_view", "")))
     _given_to_petsc[:] = arguments.petsc_words
     # PETSc's signal handlers would replace ours, and print a page where one line is wanted.
     petsc4py.init(["chcda", *_given_to_petsc, "-no_signal_handler"])
@@ -31,6 +39,31 @@ def start_petsc(arguments: Arguments) -> None:
         database.hasName(name)  # Marks it as used, for -options_left.
 
 
+def _check_log_file(viewer: str) -> None:
+    """PETSc would find out only after the run. A viewer is FILE, or [TYPE]:FILE[:FORMAT]."""
+    name = viewer.split(":")[1] if ":" in viewer else viewer
+    folder = os.path.dirname(name)
+    if folder and not os.access(name if os.path.exists(name) else folder, os.W_OK):
+        raise InputError(f"-log_view cannot write {name}. Make its folder first, or name another file.")
+
+
+def unused_options(names: Iterable[str], ranks: int) -> list[str]:
+    """Those of PETSc's options that it should have read by the end of the first step, and has not."""
+    from chcda.runtime import PETSc
+
+    excused = READ_LAST + (("petscpartitioner_",) if ranks == 1 else ())
+
+    def is_used(name: str) -> bool:
+        used = ctypes.c_int(0)
+        # Older petsc4py does not wrap this function.
+        failed = ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+        return bool(failed or used.value)
+
+    with suppress(OSError, AttributeError):
+        return [name for name in names if not name.startswith(excused) and not is_used(name)]
+    return []
+
+
 def explain(error: Exception) -> ChcdaError:
     """One message for an exception that we did not raise ourselves."""
     code = getattr(error, "ierr", None) if "petsc4py.PETSc" in sys.modules else None
@@ -39,9 +72,12 @@ def explain(error: Exception) -> ChcdaError:
     text = str(error)
     if code is not None:
         lines = [re.sub(r"^\[\d+\] *", "", line) for line in text.splitlines()[1:]]
-        text = " ".join(line for line in lines if not re.match(r"\w+\(\) (at|line) ", line)) or text
+        # A call stack, then the kind of error in general words, and then what went wrong.
+        lines = [line for line in lines if line and not re.match(r"\w+\(\) (at|line) ", line)]
+        text = " ".join(lines[1:] or lines) or text
     if code in CAUSED_BY_OPTIONS and _given_to_petsc:
         return InputError(
-            f"PETSc refused its options ({' '.join(_given_to_petsc)}): {text.rstrip('.')}. Mend or remove them."
+            f"PETSc refused its options ({' '.join(_given_to_petsc)}): {text.rstrip('. ')}. Mend or remove them."
         )
-    return ChcdaError(f"{type(error).__name__}: {text}. To see where, run again with CHCDA_TRACEBACK=1.")
+    kind = type(error).__name__ if code is None else "PETSc failed"
+    return ChcdaError(f"{kind}: {text.rstrip('. ')}. To see where, run again with CHCDA_TRACEBACK=1.")

@@ -1,12 +1,17 @@
 """Requests to stop early: a signal, or the wall time running out."""
 
+import atexit
+import math
 import signal
 import time
 from types import FrameType
 
-SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+# Besides the usual three: LSF and Grid Engine warn with SIGUSR2, a limit on CPU time with SIGXCPU.
+SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGUSR2, signal.SIGXCPU, signal.SIGHUP)
 # Seconds kept for starting Python and for ending MPI, which we cannot time.
 WALL_MARGIN = 1.0
+# One Ctrl-C may arrive twice, from the terminal and from a launcher. A later one is the user's second.
+SECONDS_OF_ONE_INTERRUPT = 1.0
 
 
 class Interrupts:
@@ -15,13 +20,29 @@ class Interrupts:
     def __init__(self) -> None:
         self.start = time.monotonic()
         self.received: str | None = None
+        self._first_interrupt = math.inf
+        under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+        self._signals = [number for number in SIGNALS if not (number == signal.SIGHUP and under_nohup)]
 
     def listen(self) -> None:
-        for number in SIGNALS:
+        """Call it again after loading a library that may have put in handlers of its own."""
+        for number in self._signals:
             signal.signal(number, self._note)
+            signal.siginterrupt(number, False)  # Not every library tries an interrupted system call again.
+        atexit.register(self._ignore)
+
+    def _ignore(self) -> None:
+        """Python drops its handlers as it exits, and a late signal would then replace our exit status."""
+        for number in self._signals:
+            signal.signal(number, signal.SIG_IGN)
 
     def _note(self, number: int, _: FrameType | None) -> None:
-        self.received = signal.Signals(number).name
+        self.received = self.received or signal.Signals(number).name
+        if number == signal.SIGINT:
+            self._first_interrupt = min(self._first_interrupt, self.elapsed)
+            if self.elapsed - self._first_interrupt > SECONDS_OF_ONE_INTERRUPT:
+                signal.signal(number, signal.SIG_DFL)
+                signal.raise_signal(number)
 
     @property
     def elapsed(self) -> float:

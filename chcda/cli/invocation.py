@@ -1,5 +1,6 @@
 """What a command is given."""
 
+import os
 from dataclasses import dataclass
 
 from chcda.cli.arguments import Arguments
@@ -8,6 +9,8 @@ from chcda.cli.options import OPTIONS, Settings, parse_settings
 from chcda.cli.terminal import Terminal
 from chcda.errors import InputError
 from chcda.runtime import MPI
+
+SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,11 @@ class Invocation:
         if "observations" in given and command in ("twin", "sweep"):
             raise InputError(f"{command} takes its readings from its own truth. For -observations, use chcda run.")
         terminal = Terminal(comm.rank == 0, parse_settings(given).progress)
+        if comm.size == 1 and any(os.environ.get(name, "1") != "1" for name in SIZE_VARIABLES):
+            terminal.warn(
+                "the launcher started several processes, but each is a job of its own with one rank. "
+                "Use the mpiexec of the MPI that mpi4py and PETSc were built with."
+            )
         # One options file often serves several commands.
         unused = [name for name in given if command not in OPTIONS[name].commands]
         if unused and command != "plot":

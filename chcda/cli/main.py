@@ -5,28 +5,21 @@ import importlib
 import os
 import signal
 import sys
-import time
-import traceback
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 from chcda import __version__
 from chcda.cli import help
 from chcda.cli.arguments import read_arguments, wants_help
 from chcda.cli.interrupts import Interrupts
 from chcda.cli.options import COMMANDS, JOBS
-from chcda.errors import ChcdaError, InputError
+from chcda.errors import InputError
 
-if TYPE_CHECKING:
-    from chcda.bootstrap import MPI
-
-RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
-# How long a rank that has failed waits for the others to fail too, before it ends them.
-SECONDS_TO_AGREE = 2.0
+RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 
 
 def main(words: Sequence[str] | None = None) -> int:
+    _fill_closed_streams()
     words = list(sys.argv[1:] if words is None else words)
     command = words[0].lower() if words else "help"
     if wants_help(words) or command.lstrip("-") in ("help", "version"):
@@ -41,11 +34,21 @@ def main(words: Sequence[str] | None = None) -> int:
     except (ImportError, RuntimeError) as error:
         print(f"chcda: error: cannot load MPI and PETSc: {error}. See docs/installation.md.", file=sys.stderr)
         return 1
+    from chcda.cli.failure import fail
+
     failures = MPI.COMM_WORLD.Dup()
     try:
         return _run(command, words[1:], interrupts)
     except Exception as error:
-        return _fail(failures, error)
+        return fail(failures, error)
+
+
+def _fill_closed_streams() -> None:
+    """Otherwise a file of results could get the number of a closed stream, and with it what libraries print."""
+    for number, name in enumerate(("stdin", "stdout", "stderr")):
+        if getattr(sys, name) is None:
+            os.dup2(os.open(os.devnull, os.O_RDWR), number)
+            setattr(sys, name, os.fdopen(number, "w" if number else "r", closefd=False))
 
 
 def _inform(words: list[str]) -> int:
@@ -53,7 +56,7 @@ def _inform(words: list[str]) -> int:
     command = next((word.lower() for word in words[:2] if word.lower() in COMMANDS), None)
     text = help.command_help(command) if command else help.overview()
     if all(os.environ.get(name, "0") == "0" for name in RANK_VARIABLES):
-        with suppress(BrokenPipeError):
+        with suppress(OSError):
             print(f"chcda {__version__}" if words and words[0].lstrip("-") == "version" else text, flush=True)
     return 0 if words else InputError.exit_status
 
@@ -72,27 +75,9 @@ def _run(command: str, words: list[str], interrupts: Interrupts) -> int:
     from chcda.cli.database import start_petsc
 
     start_petsc(arguments)
+    if command in JOBS:
+        interrupts.listen()
     from chcda.cli.invocation import Invocation
 
     invocation = Invocation.of(command, arguments, interrupts)
     return int(importlib.import_module(f"chcda.cli.{command}").main(invocation))
-
-
-def _fail(comm: "MPI.Comm", error: Exception) -> int:
-    """If all ranks have failed, one speaks and all return. If only some have, the first of them ends the job."""
-    from chcda.cli.database import explain
-
-    failure = error if isinstance(error, ChcdaError) else explain(error)
-    # Ranks wait for different times, so that of several that fail without the rest, one is first.
-    deadline, agreement = time.monotonic() + SECONDS_TO_AGREE * (1 + comm.rank / comm.size), comm.Ibarrier()
-    while not (agreed := agreement.Test()) and time.monotonic() < deadline:
-        time.sleep(0.005)
-    if comm.rank == 0 or not agreed:
-        if os.environ.get("CHCDA_TRACEBACK"):
-            traceback.print_exception(error)
-        with suppress(OSError):
-            print(f"chcda: error: {'' if agreed else f'on rank {comm.rank}: '}{failure}", file=sys.stderr, flush=True)
-    if not agreed:
-        time.sleep(0.1)  # The launcher must pass the message on before it is told to end.
-        comm.Abort(failure.exit_status)
-    return failure.exit_status

@@ -1,6 +1,5 @@
-"""Writes all that a run, a twin or a sweep leaves in its folder, each thing when it is due."""
+"""Writes all that a run, a twin or a sweep leaves in its folder, in an order that a kill at any moment cannot spoil."""
 
-import math
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,191 +7,150 @@ from typing import Any
 
 import numpy as np
 
-from chcda.arrays import Floats
 from chcda.assimilation.truth import Moment
-from chcda.cli.experiment import LAST_READ, Experiment
+from chcda.cli.cadence import checkpoint_is_due, snapshot_is_due
+from chcda.cli.experiment import Experiment
+from chcda.cli.frame import Frame, sensor_datasets
 from chcda.cli.problem import Problem
-from chcda.parallel import together
-from chcda.results.checkpoint import Contents, level_name, write_checkpoint
+from chcda.cli.readings_out import ReadingsOut
+from chcda.parallel import from_root, together
+from chcda.results.checkpoint import Contents, write_checkpoint
 from chcda.results.fields import Snapshots
 from chcda.results.folder import Folder
 from chcda.results.history import History, write_csv
-from chcda.results.spool import Spool
-from chcda.runtime import MPI
+from chcda.results.spool import Mark
 from chcda.stepping.clock import Clock
 from chcda.stepping.schedule import Schedule
 
-DEFAULT_SNAPSHOTS = 20
-SECONDS_BETWEEN_CHECKPOINTS = 300.0
-MOST_SENSORS_TO_DRAW = 100_000
-
 
 class Recorder:
-    """Every method is collective. `history` has its rows on rank 0 alone, and `row` is the latest on every rank."""
+    """Every method is collective. `history` has its rows on rank 0 alone, and `row` is the latest on every rank.
+
+    It leaves the folder alone until a step is solved or the job stops. PETSc finds fault with some options only in the
+    first solve, and that must not cost the user the results that -overwrite replaces.
+    """
 
     def __init__(
         self, problem: Problem, experiment: Experiment, schedule: Schedule, folder: Folder, run: Mapping[str, Any]
     ) -> None:
-        self._problem, self._experiment, self._schedule, self._folder, self._run = (
-            problem,
-            experiment,
-            schedule,
-            folder,
-            run,
-        )
+        self._problem, self._experiment, self._schedule = problem, experiment, schedule
+        self._folder, self._run = folder, run
         self._settings, self._comm, self._simulation = problem.settings, problem.comm, experiment.simulation
-        self._root = problem.comm.rank == 0
         taken = problem.checkpoint.snapshots if problem.checkpoint else []
-        self.snapshots = Snapshots(self._comm, folder, problem.layout, list(self._simulation.trajectories), taken)
+        self._snapshots = Snapshots(self._comm, folder, problem.layout, list(self._simulation.trajectories), taken)
+        instrument = experiment.instrument if self._settings.observations_out else None
+        self._readings = ReadingsOut(problem, instrument, folder) if instrument else None
         self.history, self.row = History([], np.empty(0)), dict[str, float]()
-        self._spool: Spool | None = None
-        self._last_time = 0.0
-        self._checkpoint_step, self._checkpoint_time = -1, time.monotonic()
+        self._is_open = False
+        self._saved_step, self._saved_at = -1, time.monotonic()
         self.checkpoint_path, self.checkpoint_seconds = Path(), 0.0
 
-    def begin(self, clock: Clock) -> None:
-        """A folder gets its first checkpoint before anything else, so whatever it holds can be gone on from."""
-        for member in self._simulation.members:
-            member.look(clock.time)
-        self._measure(clock)
-        self.history = History(list(self.row), np.array([list(self.row.values())]))
-        self._checkpoint(clock, first=True)
-        self._open(rows=0)
-        self._take_readings(clock)
-        self._take_snapshot(clock)
+    @property
+    def files(self) -> list[Path]:
+        fields = self._folder.xdmf if self._snapshots.taken else None
+        return [path for path in (self._folder.history, fields, self._settings.observations_out) if path]
 
-    def resume(self, clock: Clock) -> None:
-        checkpoint = self._problem.checkpoint
-        assert checkpoint is not None
+    def start(self, clock: Clock) -> None:
+        """Takes note of the state before the first step."""
+        self._frame, checkpoint = Frame.of(self._simulation, clock), self._problem.checkpoint
+        if checkpoint is None:
+            for member in self._simulation.members:
+                member.look(clock.time)
+            self.row = self._measure(clock)
+            self.history = History(list(self.row), np.array([list(self.row.values())]))
+            return
         with together(self._comm):
-            if self._root:
-                checkpoint.set_damaged_aside()
+            if self._comm.rank == 0:
                 self.history = checkpoint.history()
-        self.row = self._comm.bcast(
-            dict(zip(self.history.columns, self.history.rows[-1].tolist())) if self._root else None
-        )
-        self._checkpoint_step, self.checkpoint_path, self._last_time = clock.step, checkpoint.path, clock.time
-        self._open(checkpoint.run["spooled_readings"])
-        self.snapshots.resume()
-        if checkpoint.run["before_output"]:
-            self._take_readings(clock)
-            self._take_snapshot(clock)
-
-    def _open(self, rows: int) -> None:
-        instrument = self._experiment.instrument
-        with together(self._comm):
-            if self._root:
-                self.history.open(self._folder.history)
-                if self._settings.observations_out and instrument:
-                    self._spool = Spool(self._folder.spool, instrument.sensors.points, rows)
-
-    def _measure(self, clock: Clock) -> None:
-        self.row = {"step": clock.step, "time": clock.time, "dt": clock.last_size} | self._simulation.diagnostics()
+        self.row = from_root(self._comm, self.history.last_row)
+        self._saved_step, self.checkpoint_path = clock.step, checkpoint.path
 
     def record(self, clock: Clock) -> None:
-        self._measure(clock)
+        """The checkpoint comes last, so all that it vouches for is there."""
+        self._open()
+        time_before = self._frame.clock.time
+        self._frame, self.row = Frame.of(self._simulation, clock), self._measure(clock)
         with together(self._comm):
-            if self._root:
+            if self._comm.rank == 0:
                 self.history.append(list(self.row.values()))
-        self._take_readings(clock)
-        self._take_snapshot(clock)
-        if self._checkpoint_is_due(clock):
-            self._checkpoint(clock)
+        self._write_output(time_before)
+        if checkpoint_is_due(self._comm, self._settings, clock, time.monotonic() - self._saved_at):
+            self._save()
 
-    def finish(self, clock: Clock) -> None:
+    def finish(self) -> None:
         """For the end of the run, and for any stop before it."""
-        if self._checkpoint_step != clock.step:
-            self._checkpoint(clock)
-        self.snapshots.write_index()
+        self._open()
+        clock, truth = self._frame.clock, self._simulation.truth
+        if self._saved_step != clock.step:
+            self._save()
+        self._snapshots.write_index()
+        if self._readings is not None:
+            if truth is not None and clock.step % truth.every and self._schedule.is_over(clock):
+                # The last steps were nudged toward a reading that lies past the end.
+                self._readings.take(self._reading_ahead(clock))
+            self._readings.export()
+        if self._settings.output_pfhub:
+            from_root(self._comm, self._write_pfhub)
+
+    def _reading_ahead(self, clock: Clock) -> Moment:
         truth = self._simulation.truth
-        if truth is not None and truth.next_read.step > clock.step and self._schedule.is_over(clock):
-            self._spool_reading(truth.next_read)  # The last steps were nudged with it.
-        with together(self._comm):
-            if self._spool is not None and self._settings.observations_out:
-                self._spool.export(self._settings.observations_out)
-            if self._root and self._settings.output_pfhub:
-                table = np.column_stack([self.history.column("time"), self.history.column("energy")])
-                write_csv(
-                    self._folder.path / f"free_energy_{self._settings.output_pfhub}.csv", ["time", "free_energy"], table
-                )
+        assert truth is not None
+        if truth.next_read.step <= clock.step:  # A restart of a finished run has not looked ahead yet.
+            truth.attempt(self._schedule.next_clock(clock), self._schedule)
+        return truth.next_read
 
-    def _take_readings(self, clock: Clock) -> None:
-        if self._settings.observations_out and clock.step % self._settings.observations_every == 0:
-            subject = self._simulation.truth or self._simulation.members[0]
-            self._spool_reading(Moment(clock.step, clock.time, self._problem.space.with_ghosts(subject.levels.phi())))
+    def _measure(self, clock: Clock) -> dict[str, float]:
+        return {"step": clock.step, "time": clock.time, "dt": clock.last_size} | self._simulation.diagnostics()
 
-    def _spool_reading(self, moment: Moment) -> None:
-        if self._settings.observations_out and self._experiment.instrument:
-            readings = self._problem.material.unscaled(self._experiment.instrument.read(moment))
-            with together(self._comm):
-                if self._spool is not None:
-                    self._spool.append(moment.time, readings)
+    def _open(self) -> None:
+        """A folder gets its first checkpoint before anything else, so whatever it holds can be gone on from."""
+        if self._is_open:
+            return
+        self._is_open, checkpoint = True, self._problem.checkpoint
+        from_root(self._comm, self._folder.sweep_up)
+        from_root(self._comm, self._folder.clear if checkpoint is None else checkpoint.set_damaged_aside)
+        if checkpoint is None:
+            self._save(before_output=True)
+        from_root(self._comm, lambda: self.history.open(self._folder.history))
+        if self._readings is not None:
+            self._readings.open()
+        if checkpoint is not None:
+            self._snapshots.resume()
+        if checkpoint is None or checkpoint.run["before_output"]:
+            self._write_output(self._frame.clock.time)
+        if checkpoint is not None and checkpoint.run["options"] != self._run["options"]:
+            self._save()  # Or a kill before the next checkpoint would forget, say, a later end.
 
-    def _take_snapshot(self, clock: Clock) -> None:
-        if self._snapshot_is_due(clock):
-            self.snapshots.take(clock.step, clock.time, self._simulation.fields())
-        self._last_time = clock.time
+    def _write_output(self, time_before: float) -> None:
+        frame, clock, problem = self._frame, self._frame.clock, self._problem
+        if self._readings is not None and clock.step % self._settings.observations_every == 0:
+            self._readings.take(Moment(clock.step, clock.time, problem.space.with_ghosts(frame.subject.phi())))
+        if snapshot_is_due(self._settings, self._schedule, clock, time_before):
+            fields = {name: problem.material.unscaled(levels.phi()) for name, levels in frame.levels.items()}
+            self._snapshots.take(clock.step, clock.time, fields)
 
-    def _snapshot_is_due(self, clock: Clock) -> bool:
-        interval, times, schedule = self._settings.output_interval, self._settings.output_times, self._schedule
-        if times is not None and clock.is_at_one_of(schedule.landings):
-            return True
-        if interval == 0 or (interval is None and times is not None):
-            return False
-        if clock.step == 0 or schedule.is_over(clock):
-            return True
-        if interval is None and schedule.adaptivity is not None and schedule.end_step is None:
-            period = schedule.end_time / DEFAULT_SNAPSHOTS
-            return clock.time // period > self._last_time // period
-        steps = min(
-            schedule.end_time / clock.size if schedule.adaptivity is None else math.inf, schedule.end_step or math.inf
-        )
-        return clock.step % (interval or max(1, round(steps / DEFAULT_SNAPSHOTS))) == 0
+    def _write_pfhub(self) -> None:
+        table = np.column_stack([self.history.column("time"), self.history.column("energy")])
+        write_csv(self._folder.path / f"free_energy_{self._settings.output_pfhub}.csv", ["time", "free_energy"], table)
 
-    def _checkpoint_is_due(self, clock: Clock) -> bool:
-        interval = self._settings.checkpoint_interval
-        if interval is None:
-            late = time.monotonic() - self._checkpoint_time > SECONDS_BETWEEN_CHECKPOINTS
-            return bool(self._comm.allreduce(late, MPI.LOR))
-        return interval > 0 and clock.step % interval == 0
-
-    def _checkpoint(self, clock: Clock, first: bool = False) -> None:
-        start, problem, trajectories = time.monotonic(), self._problem, self._simulation.trajectories
-        functions = {
-            level_name(name, age): problem.material.unscaled(one.levels.phi(age))
-            for name, one in trajectories.items()
-            for age in range(len(one.levels.times))
+    def _save(self, before_output: bool = False) -> None:
+        start, problem, frame, feed = time.monotonic(), self._problem, self._frame, self._experiment.observations
+        state = {
+            "before_output": before_output,
+            "last_read": frame.last_read and [frame.last_read.step, frame.last_read.time],
+            "observations_digest": feed and feed.fingerprint(frame.clock.time),
         }
-        truth, feed = self._simulation.truth, self._experiment.observations
-        if truth is not None and truth.last_read.step != clock.step:
-            functions[LAST_READ] = problem.material.unscaled(truth.last_read.phi[: problem.space.owned])
-        run = dict(self._run) | {
-            "before_output": first,
-            "last_read": truth and [truth.last_read.step, truth.last_read.time],
-            "observations_digest": feed and feed.fingerprint(clock.time),
-            "spooled_readings": self._spool.rows if self._spool else 0,
-        }
-        contents = None
         with together(self._comm):
-            if problem.domain.source is not None:
-                self.history.sync()
-                if self._spool is not None:
-                    self._spool.sync()
-                times = self._simulation.members[0].levels.times
-                contents = Contents(
-                    clock, run, times, problem.domain.source, self.history, self.snapshots.taken, self._sensors()
-                )
-        self.checkpoint_path = write_checkpoint(self._comm, self._folder, problem.layout, clock, contents, functions)
-        self._checkpoint_step, self._checkpoint_time = -1 if first else clock.step, time.monotonic()
-        self.checkpoint_seconds = self._checkpoint_time - start
+            contents = self._contents(state) if self._comm.rank == 0 else None
+        functions = ((name, problem.material.unscaled(phi)) for name, phi in frame.checkpoint_functions().items())
+        path = write_checkpoint(self._comm, self._folder, problem.layout, frame.clock, contents, functions)
+        self.checkpoint_path, self._saved_step, self._saved_at = path, frame.clock.step, time.monotonic()
+        self.checkpoint_seconds = self._saved_at - start
 
-    def _sensors(self) -> dict[str, Floats]:
-        experiment, arrays = self._experiment, {}
-        if experiment.sensor_table is not None:
-            arrays["sensor_table"] = experiment.sensor_table
-        if experiment.observations is not None:
-            points = experiment.observations.points[experiment.observations.inside]
-            arrays["sensors"] = points[:: -(-len(points) // MOST_SENSORS_TO_DRAW)]
-        elif experiment.instrument is not None:
-            arrays["sensors"] = experiment.instrument.sensors.points
-        return arrays
+    def _contents(self, state: dict[str, Any]) -> Contents:
+        frame, mesh = self._frame, self._problem.domain.source
+        assert mesh is not None
+        self.history.sync()
+        run = {**self._run, **state, "spooled_readings": self._readings.mark() if self._readings else Mark()}
+        sensors = sensor_datasets(self._experiment)
+        return Contents(frame.clock, run, frame.subject.times, mesh, self.history, self._snapshots.taken, sensors)

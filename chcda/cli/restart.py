@@ -1,25 +1,48 @@
 """Which settings a checkpoint keeps, and which of them a restart may change."""
 
+import dataclasses
 import math
 import os
+from pathlib import Path
 from typing import Any
 
+from chcda.assimilation.measured import FileFeed
 from chcda.cli.arguments import RIVALS
 from chcda.cli.domain import boxes_a_side, is_built_in
 from chcda.cli.invocation import Invocation
 from chcda.cli.options import OPTIONS, OnRestart, Settings, parse_settings
-from chcda.cli.problem import material_of, omegas_of
+from chcda.cli.problem import Problem, material_of, omegas_of
 from chcda.errors import InputError
 from chcda.results.checkpoint import Checkpoint
+from chcda.runtime import PETSc
+from chcda.stepping.clock import Clock
+from chcda.stepping.schedule import Schedule
 
 # Giving one of a group anew drops the stored value of the others.
 GROUPS = (*RIVALS, {"ts_max_time", "ts_max_steps"})
-# A restart may come from another working folder.
+# A restart may come from another working folder, and the folder of results may have been moved or copied. So a path
+# inside that is stored relative to it, and any other in full.
 PATHS = ("observations", "observations_out", "sensors")
 SOLVER_FAMILIES = ("snes", "ksp", "pc")
+# In chcda run these serve -observations_out alone.
+OWN_SENSORS = ("sensors", "sensors_grid", "sensors_noise", "observations_every")
 
 
-def options_to_store(command: str, texts: dict[str, str]) -> dict[str, str]:
+def describe_run(problem: Problem, texts: dict[str, str]) -> dict[str, Any]:
+    """What every checkpoint of this job says of it."""
+    invocation = problem.invocation
+    return {
+        "command": invocation.command,
+        "options": _options_to_store(invocation.command, texts, problem.settings.output),
+        "solver_options": _solver_options(invocation),
+        "scheme": problem.form.name,
+        "c0ip_obstacle": problem.domain.c0ip_obstacle,
+        "ranks": problem.comm.size,
+        "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
+    }
+
+
+def _options_to_store(command: str, texts: dict[str, str], folder: Path) -> dict[str, str]:
     """With the defaults, so that a later release with other defaults goes on with these."""
     defaults = {
         name: option.default
@@ -30,10 +53,26 @@ def options_to_store(command: str, texts: dict[str, str]) -> dict[str, str]:
     }
     kept = {name: text for name, text in (defaults | texts).items() if OPTIONS[name].on_restart != OnRestart.FORGOTTEN}
     settings = parse_settings(kept)
-    return kept | {name: os.path.abspath(path) for name in PATHS if (path := getattr(settings, name))}
+    return kept | {name: _stored_path(path, folder) for name in PATHS if (path := getattr(settings, name))}
 
 
-def solver_options(invocation: Invocation) -> list[str]:
+def _stored_path(path: Path, folder: Path) -> str:
+    path, folder = Path(os.path.realpath(path.parent), path.name), Path(os.path.realpath(folder))
+    return f"./{path.relative_to(folder)}" if path.is_relative_to(folder) else str(path)
+
+
+def stored_options(checkpoint: Checkpoint) -> dict[str, str]:
+    """As one would type them in the present working folder."""
+    stored, folder = checkpoint.run["options"], checkpoint.path.parent.parent
+    if unknown := [f"-{name}" for name in stored if name not in OPTIONS]:
+        raise InputError(
+            f"{checkpoint.path} is of a run with {', '.join(unknown)}, which this chcda does not know. "
+            "Use the newer chcda that wrote it."
+        )
+    return stored | {name: str(folder / stored[name]) for name in PATHS if stored.get(name, "").startswith("./")}
+
+
+def _solver_options(invocation: Invocation) -> list[str]:
     """Those that change how steps are solved."""
     return sorted(
         f"-{name} {text}".strip()
@@ -44,7 +83,7 @@ def solver_options(invocation: Invocation) -> list[str]:
 
 def resumed_options(invocation: Invocation, checkpoint: Checkpoint) -> dict[str, str]:
     """The stored options with the given ones on top. Refuses those that would make it another run."""
-    stored, given, folder = checkpoint.run["options"], invocation.given, invocation.settings.output
+    stored, given, folder = stored_options(checkpoint), invocation.given, invocation.settings.output
     if checkpoint.run["command"] != invocation.command:
         raise InputError(
             f"cannot restart: {folder} holds the results of chcda {checkpoint.run['command']}, not of chcda "
@@ -53,6 +92,8 @@ def resumed_options(invocation: Invocation, checkpoint: Checkpoint) -> dict[str,
     dropped = {name for group in GROUPS if group & given.keys() for name in group}
     texts = {name: text for name, text in stored.items() if name not in dropped} | given
     before, now = (_identity(parse_settings(options), invocation, checkpoint) for options in (stored, texts))
+    if invocation.command == "run" and checkpoint.array("sensor_table") is None and "observations_out" not in stored:
+        before = {name: value for name, value in before.items() if name not in OWN_SENSORS}
     changes = [
         f"-{name} was {_shown(before[name])} and is now {_shown(now[name])}"
         for name in before
@@ -63,9 +104,33 @@ def resumed_options(invocation: Invocation, checkpoint: Checkpoint) -> dict[str,
             f"cannot restart the run in {folder} with another mesh, model or scheme: {'; '.join(changes)}. "
             f"Leave that out to go on, or start a new run from this one with -initial {checkpoint.path}."
         )
-    if (earlier := checkpoint.run["solver_options"]) and not solver_options(invocation):
+    if (earlier := checkpoint.run["solver_options"]) and not _solver_options(invocation):
         invocation.terminal.notice(f"PETSc's options are not stored. This run had: {' '.join(earlier)}")
     return texts
+
+
+def check_observations(feed: FileFeed | None, checkpoint: Checkpoint | None) -> None:
+    """Collective."""
+    if feed and checkpoint and feed.fingerprint(checkpoint.clock.time) != checkpoint.run["observations_digest"]:
+        raise InputError(
+            f"cannot restart: the readings in -observations {feed.path} up to t = {checkpoint.clock.time:g} are not "
+            f"those that the run used. Add only later ones, or start anew with -initial {checkpoint.path}."
+        )
+
+
+def first_clock(problem: Problem, schedule: Schedule) -> Clock:
+    settings, checkpoint, clock = problem.settings, problem.checkpoint, Clock(problem.settings.ts_dt)
+    if checkpoint is not None:
+        before, clock = parse_settings(checkpoint.run["options"]), checkpoint.clock
+        if schedule.is_over(clock):
+            problem.terminal.notice("the run has reached its end. A later -ts_max_time or -ts_max_steps lengthens it.")
+        if (before.ts_dt, before.ts_adapt_type) != (settings.ts_dt, settings.ts_adapt_type):
+            problem.terminal.notice(f"from t = {clock.time:g} on, steps follow the new -ts_dt and -ts_adapt_type.")
+            clock = dataclasses.replace(clock, size=settings.ts_dt, origin=clock.time)
+    if settings.ts_adapt_type == "none":
+        return clock
+    size = min(max(clock.size, settings.ts_adapt_dt_min or 0), settings.ts_adapt_dt_max or math.inf)
+    return dataclasses.replace(clock, size=size)
 
 
 def _identity(settings: Settings, invocation: Invocation, checkpoint: Checkpoint) -> dict[str, Any]:

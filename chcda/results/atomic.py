@@ -28,14 +28,15 @@ def replacing(path: Path) -> Iterator[Path]:
 
     A viewer that has the old file open keeps it, and holds no lock on the new one.
     """
-    temporary = path.with_name(f".{path.name}{UNFINISHED}")
+    target = Path(os.path.realpath(path))  # A link that the user made stays one.
+    temporary = target.with_name(f".{target.name}{UNFINISHED}")
     try:
         with writing(path):
             yield temporary
             _sync(temporary)
-            os.replace(temporary, path)
+            os.replace(temporary, target)
         with suppress(OSError):  # Some file systems cannot sync a folder.
-            _sync(path.parent)
+            _sync(target.parent)
     finally:
         with suppress(OSError):
             temporary.unlink()

@@ -1,7 +1,7 @@
 """Checkpoints: all that a run needs to go on, on any number of ranks. docs/files.md describes the format."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from chcda.errors import InputError
 from chcda.mesh.whole import WholeMesh
 from chcda.parallel import together
 from chcda.results.atomic import writing
-from chcda.results.folder import Folder, step_file
+from chcda.results.folder import STEP_FILES, Folder, step_file
 from chcda.results.history import History
 from chcda.results.layout import Layout
 from chcda.results.store import DamagedFile, as_json, from_json, reading, verify, write_file
@@ -60,19 +60,19 @@ def write_checkpoint(
     layout: Layout,
     clock: Clock,
     contents: Contents | None,
-    functions: Mapping[str, Floats],
+    functions: Iterable[tuple[str, Floats]],
 ) -> Path:
-    """Collective. `functions` maps the names of datasets to values at the owned nodes."""
+    """Collective. `functions` gives the names of datasets, each with its values at the owned nodes."""
     path = folder.checkpoints / step_file(clock.step)
     with together(comm), writing(folder.checkpoints):
         if comm.rank == 0:
             folder.checkpoints.mkdir(exist_ok=True)
-    spread = layout.mesh_datasets | {name: layout.to_block(values) for name, values in functions.items()}
+    spread = layout.mesh_datasets | {name: layout.to_block(values) for name, values in functions}
     whole = contents.datasets() if contents else {}
     write_file(comm, path, "checkpoint", {"step": clock.step, "time": clock.time}, whole, spread)
     with together(comm), writing(folder.checkpoints):
         if comm.rank == 0:
-            for old in sorted(folder.checkpoints.glob("step_*.h5"))[:-KEPT]:
+            for old in sorted(folder.checkpoints.glob(STEP_FILES))[:-KEPT]:
                 old.unlink()
     return path
 

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 from chcda.arrays import Floats
 from chcda.parallel import together
 from chcda.results.atomic import replace_text, writing
-from chcda.results.folder import Folder, step_file
+from chcda.results.folder import STEP_FILES, Folder, step_file
 from chcda.results.layout import Layout
 from chcda.results.store import write_file
 from chcda.runtime import MPI, logged
@@ -30,7 +30,7 @@ class Snapshots:
     def resume(self) -> None:
         """Forgets the snapshots that a killed run took after its checkpoint, as they are about to be taken again."""
         with together(self._comm), writing(self._folder.fields):
-            found = set(self._folder.fields.glob("step_*.h5")) if self._comm.rank == 0 else set()
+            found = set(self._folder.fields.glob(STEP_FILES)) if self._comm.rank == 0 else set()
         names = self._comm.bcast({path.name for path in found})
         self.taken = [(step, moment) for step, moment in self.taken if step_file(step) in names]
         if self.taken:

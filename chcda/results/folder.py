@@ -2,19 +2,23 @@
 
 import errno
 import fcntl
+import fnmatch
 import os
 import time
 from pathlib import Path
+from typing import BinaryIO
 
 from chcda.errors import InputError
 from chcda.results.atomic import UNFINISHED, writing
 
 # Ranks of a killed job can outlive their launcher by a moment, so a restart waits this many seconds for the folder.
 RESTART_PATIENCE = 6.0
+# A copy that the user keeps beside them under another name is not ours to use or to delete.
+STEP_FILES = f"step_{'[0-9]' * 10}.h5"
 # What chcda writes, in the order of deletion. Checkpoints go last: while they remain, the rest can be made again.
 RESULTS = (
     "fields.xdmf",
-    "fields/step_*.h5",
+    f"fields/{STEP_FILES}",
     "fields/mesh.h5",
     "history.csv",
     "readings.spool",
@@ -24,7 +28,8 @@ RESULTS = (
     "verify_theorem.csv",
     "free_energy*.csv",
     "summary.png",
-    "checkpoints/step_*.h5*",
+    f"checkpoints/{STEP_FILES}.damaged",
+    f"checkpoints/{STEP_FILES}",
 )
 
 
@@ -39,18 +44,30 @@ class Folder:
         self.path = path
         self.history, self.xdmf, self.spool = path / "history.csv", path / "fields.xdmf", path / "readings.spool"
         self.fields, self.checkpoints = path / "fields", path / "checkpoints"
-        self._lock: int | None = None
+        self._lock: BinaryIO | None = None
 
-    @property
-    def is_claimed(self) -> bool:
-        return self._lock is not None
+    def exists(self) -> bool:
+        """Refuses one that does not exist and could not be made, so that the user need not wait for that news."""
+        place = Path(os.path.abspath(self.path))
+        nearest = next(folder for folder in (place, *place.parents) if os.path.lexists(folder))
+        if nearest != place and not (os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)):
+            raise self._unusable(f"{nearest} is not a folder that we can write to")
+        return nearest == place
+
+    def _unusable(self, cause: str | None) -> InputError:
+        return InputError(f"cannot use {self.path} as the output folder: {cause}. Give another -output.")
+
+    def is_result(self, path: Path) -> bool:
+        """Whether chcda would itself write a file of that name."""
+        name = os.path.relpath(os.path.realpath(path), os.path.realpath(self.path))
+        return any(fnmatch.fnmatchcase(name, pattern) for pattern in RESULTS)
 
     def results(self) -> list[Path]:
         return [path for pattern in RESULTS for path in sorted(self.path.glob(pattern))]
 
     def checkpoint_files(self) -> list[Path]:
-        """Oldest first."""
-        return sorted(self.checkpoints.glob("*.h5"))
+        """Oldest first. One that was brought back under another name serves only if there are none of ours."""
+        return sorted(self.checkpoints.glob(STEP_FILES)) or sorted(self.checkpoints.glob("*.h5"))
 
     def claim(self, patience: float = 0.0) -> None:
         """Makes the folder and locks it. The system lifts the lock when this process ends, however it ends."""
@@ -58,16 +75,22 @@ class Folder:
             return
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            lock = os.open(self.path / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
+            lock = (self.path / ".lock").open("ab")
         except OSError as error:
-            cause = "it is a file" if self.path.is_file() else error.strerror
-            raise InputError(f"cannot use {self.path} as the output folder: {cause}. Give another -output.") from None
+            raise self._unusable("it is a file" if os.path.isfile(self.path) else error.strerror) from None
         deadline = time.monotonic() + patience
         while not _try_lock(lock):
             if time.monotonic() >= deadline:
+                lock.close()
                 raise InputError(f"another job is writing to {self.path}. Wait for it to end, or give another -output.")
             time.sleep(0.1)
         self._lock = lock
+
+    def claim_if_new(self) -> None:
+        """For a folder that did not exist when we looked. Another job may have come and gone since."""
+        if self._lock is None:
+            self.claim()
+            self.require_no_results()
 
     def require_no_results(self) -> None:
         if self.results():
@@ -92,9 +115,9 @@ class Folder:
                 path.unlink(missing_ok=True)
 
 
-def _try_lock(descriptor: int) -> bool:
+def _try_lock(file: BinaryIO) -> bool:
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         # A file system without locks, such as Lustre mounted with noflock, must still be usable.
         return error.errno not in (errno.EWOULDBLOCK, errno.EACCES)

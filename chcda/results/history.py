@@ -36,6 +36,9 @@ class History:
     def column(self, name: str) -> Floats:
         return np.array(self._values[self.columns.index(name) :: len(self.columns)])
 
+    def last_row(self) -> dict[str, float]:
+        return dict(zip(self.columns, self._values[-len(self.columns) :]))
+
     def open(self, path: Path) -> None:
         write_csv(path, self.columns, self.rows)
         self._file = Appender(path)

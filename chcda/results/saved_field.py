@@ -12,7 +12,7 @@ from chcda.fem.locate import Locator
 from chcda.fem.space import Space
 from chcda.parallel import from_root, together
 from chcda.results.fields import MESH_FILE
-from chcda.results.folder import Folder
+from chcda.results.folder import STEP_FILES, Folder
 from chcda.results.layout import Layout
 from chcda.results.store import DamagedFile, reading, verify
 from chcda.runtime import MPI
@@ -62,7 +62,7 @@ def _newest_in(path: Path) -> Path:
     if path.is_dir():
         files = Folder(path).checkpoint_files()
     else:
-        files = sorted(Folder(path.parent).fields.glob("step_*.h5")) if path.suffix == ".xdmf" else [path]
+        files = sorted(Folder(path.parent).fields.glob(STEP_FILES)) if path.suffix == ".xdmf" else [path]
     if not files or not path.exists():
         raise InputError(
             f"there is no saved state at {path}. Name a file in the checkpoints or fields folder of a run."

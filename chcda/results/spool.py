@@ -1,11 +1,14 @@
 """The readings that a run takes for -observations_out.
 
-An HDF5 file does not survive a kill while it grows, so they collect in a plain file of float64 rows, each the time and
-then a value for every sensor. The user's file is made from that whenever the run stops.
+An HDF5 file does not survive a kill while it grows, so they collect in a plain file of little-endian float64 rows, each
+the time and then a value for every sensor. The user's file is made from that whenever the run stops.
 """
 
 import os
+import zlib
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,38 +16,62 @@ from chcda.arrays import Floats
 from chcda.assimilation.readings import write_readings
 from chcda.errors import InputError
 from chcda.results.atomic import Appender, replacing, writing
+from chcda.results.store import forgiving_file
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
+NUMBER = np.dtype("<f8")
 
 
-def check_spool(path: Path, sensors: int, rows: int) -> None:
-    if rows and (not path.exists() or path.stat().st_size < rows * 8 * (1 + sensors)):
-        raise InputError(
-            f"{path}, which holds the readings so far, is missing or cut short. "
-            "Restore it, or go on without writing readings: -observations_out none."
-        )
+class Mark(NamedTuple):
+    """The first rows of a spool, which a checkpoint vouches for."""
+
+    rows: int = 0
+    crc32: int = 0
 
 
 class Spool:
-    """For one rank. It goes on after the first `rows` rows, which a checkpoint vouches for."""
+    """For one rank. It goes on from `mark`."""
 
-    def __init__(self, path: Path, points: Floats, rows: int) -> None:
-        self._path, self._points, self.rows = path, points, rows
-        with writing(path):
-            path.touch()
-            os.truncate(path, rows * 8 * (1 + len(points)))
-        self._file = Appender(path)
+    def __init__(self, path: Path, points: Floats, mark: Mark) -> None:
+        self._path, self._points, self._mark = path, points, mark
+        self._file: Appender | None = None
+
+    def _table(self) -> Floats:
+        return np.memmap(self._path, NUMBER, "r", shape=(self._mark.rows, 1 + len(self._points)))
+
+    def check(self) -> None:
+        with suppress(OSError, ValueError):
+            if self._mark.rows == 0 or zlib.crc32(self._table().data) == self._mark.crc32:
+                return
+        raise InputError(
+            f"{self._path}, which holds the readings so far, is missing or damaged. "
+            "Restore it, or go on without writing readings: -observations_out none."
+        )
+
+    def open(self) -> None:
+        with writing(self._path):
+            self._path.touch()
+            os.truncate(self._path, self._mark.rows * NUMBER.itemsize * (1 + len(self._points)))
+        self._file = Appender(self._path)
 
     def append(self, time: float, readings: Floats) -> None:
-        self._file.append(np.append(time, readings).tobytes())
-        self.rows += 1
+        assert self._file is not None
+        record = np.append(time, readings).astype(NUMBER).tobytes()
+        self._file.append(record)
+        self._mark = Mark(self._mark.rows + 1, zlib.crc32(record, self._mark.crc32))
 
-    def sync(self) -> None:
-        self._file.sync()
+    def synced(self) -> Mark:
+        if self._file is not None:
+            self._file.sync()
+        return self._mark
 
     def export(self, target: Path) -> None:
-        if self.rows:
-            table = np.memmap(self._path, np.float64, "r", shape=(self.rows, 1 + len(self._points)))
-            with replacing(target) as temporary:
-                hdf5 = target.suffix.lower() in HDF5_SUFFIXES
-                write_readings(temporary, table[:, 0], self._points, table[:, 1:], "h5" if hdf5 else "csv")
+        if self._mark.rows == 0:
+            return
+        table = self._table()
+        with replacing(target) as temporary:
+            if target.suffix.lower() not in HDF5_SUFFIXES:
+                write_readings(temporary, table[:, 0], self._points, table[:, 1:], "csv")
+                return
+            with forgiving_file(temporary) as file:
+                write_readings(file, table[:, 0], self._points, table[:, 1:], "h5")  # type: ignore[arg-type]

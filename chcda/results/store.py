@@ -2,6 +2,7 @@
 
 import io
 import json
+import stat
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -55,6 +56,15 @@ class _ForgivingFile(io.FileIO):
         except OSError as error:
             self.failure = self.failure or error
             return 0
+
+
+@contextmanager
+def forgiving_file(path: Path) -> Iterator[io.FileIO]:
+    """A new file for HDF5 to write to. A write that failed is raised once HDF5 has finished."""
+    with _ForgivingFile(path, "w+") as raw:
+        yield raw
+        if raw.failure is not None:
+            raise raw.failure
 
 
 def write_file(
@@ -113,26 +123,30 @@ def _fill(dataset: h5py.Dataset, counts: np.ndarray, blocks: Iterator[np.ndarray
 @contextmanager
 def _new_file(path: Path, kind: str, attributes: Mapping[str, Any]) -> Iterator[h5py.File]:
     header = {"format": f"chcda {kind}", "format_version": FORMAT_VERSIONS[kind], "chcda_version": __version__}
-    with replacing(path) as temporary, _ForgivingFile(temporary, "w+") as raw:
+    with (
+        replacing(path) as temporary,
+        forgiving_file(temporary) as raw,
         # From its 1.8 format on, HDF5 keeps checksums of its own metadata.
-        with h5py.File(raw, "w", libver=("v108", "v110")) as file:
-            for name, value in (header | dict(attributes)).items():
-                file.attrs[name] = np.bytes_(value) if isinstance(value, str) else value
-            yield file
-        if raw.failure is not None:
-            raise raw.failure
+        h5py.File(raw, "w", libver=("v108", "v110")) as file,
+    ):
+        for name, value in (header | dict(attributes)).items():
+            file.attrs[name] = np.bytes_(value) if isinstance(value, str) else value
+        yield file
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[h5py.File]:
     """Opens a file of ours without taking or minding a lock. Whatever HDF5 stumbles on is damage."""
     try:
+        if not stat.S_ISREG(path.stat().st_mode):  # Opening a pipe would wait for ever.
+            raise DamagedFile(f"{path} is not a file")
         with open(path, "rb") as raw, h5py.File(raw, "r") as file:
             yield file
     except PermissionError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Mend its permissions.") from None
     except (OSError, KeyError, ValueError, RuntimeError, OverflowError, TypeError) as error:
-        raise DamagedFile(f"{path} is damaged ({str(error).splitlines()[0].strip(chr(39))})") from None
+        cause = str(error).partition("\n")[0].strip("'\"")
+        raise DamagedFile(f"{path} is damaged ({cause})") from None
 
 
 def verify(path: Path, kinds: Iterable[str]) -> str:
