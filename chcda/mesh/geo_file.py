@@ -31,6 +31,7 @@ def read_geo(path: Path, with_links: bool = True) -> RawMesh:
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
+            start_new_session=True,  # A signal that asks the job to stop in good order must not kill gmsh.
         ).returncode
         if status or not (scratch / geo_child.MESH_NAME).exists():
             raise InputError(_failure(status, scratch).replace(str(script), str(path)))
