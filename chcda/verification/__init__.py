@@ -1,0 +1,1 @@
+"""Checks of the schemes against a manufactured solution."""

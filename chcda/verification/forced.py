@@ -1,0 +1,83 @@
+"""Runs of the forced equation on the unit square or cube, through the loop that every command uses."""
+
+from collections.abc import Callable, Iterator
+
+from chcda.arrays import Floats
+from chcda.assimilation.nudging import PointNudging
+from chcda.assimilation.sensors import Sensors
+from chcda.assimilation.simulation import Member, Simulation
+from chcda.fem.space import Space
+from chcda.mesh import builtin
+from chcda.mesh.distributed import distribute
+from chcda.model.forms import Form, InteriorPenalty, Mixed
+from chcda.model.material import Material
+from chcda.runtime import MPI
+from chcda.stepping.clock import Clock
+from chcda.stepping.levels import Levels
+from chcda.stepping.loop import TimeLoop
+from chcda.stepping.schedule import Schedule
+from chcda.stepping.stepper import Stepper
+from chcda.stepping.terms import Term
+from chcda.verification.norms import Norms
+from chcda.verification.solution import Amplitude, Profile, Source, source_loads
+
+# Is told the part of a study that is done.
+Progress = Callable[[float], None]
+
+
+class Box:
+    """A mesh of the unit square or cube, with what all runs on it share. Every method is collective."""
+
+    def __init__(self, comm: MPI.Comm, dimension: int, boxes: int) -> None:
+        make = builtin.square if dimension == 2 else builtin.cube
+        self.space = Space(distribute(comm, make(boxes, 1.0, False) if comm.rank == 0 else None))
+        self.loads, self.norms = source_loads(self.space), Norms(self.space)
+        self.interpolant = Profile(self.space.positions[: self.space.owned])()
+
+    def form(self, scheme: str, epsilon: float) -> Form:
+        return InteriorPenalty(self.space, epsilon) if scheme == "c0ip" else Mixed(self.space, epsilon)
+
+
+class ForcedRun(Simulation):
+    """It starts from the exact solution unless `start` is given, and is nudged toward it if `nudged` is.
+
+    With `lagged_source`, the source takes its concave part from the step before, as the convex splitting does.
+    """
+
+    def __init__(
+        self,
+        box: Box,
+        form: Form,
+        ts_type: str,
+        amplitude: Amplitude,
+        start: Floats | None = None,
+        nudged: tuple[float, Sensors] | None = None,
+        lagged_source: bool = False,
+    ) -> None:
+        self._box, self._amplitude, self._lagged_source = box, amplitude, lagged_source
+        self._nudging = (PointNudging(nudged[0]), nudged[1], Profile(nudged[1].points)()) if nudged else None
+        self._source = Source(box.loads, form.epsilon, amplitude, self._nudging[0] if self._nudging else Term())
+        levels = Levels.of_fields([0.0], [amplitude(0) * box.interpolant if start is None else start], form.fields)
+        self._member = Member(Stepper(form, self._source, 1.0, ts_type == "split"), levels)
+        super().__init__(form, Material(form.epsilon**2), [self._member])
+
+    @property
+    def phi(self) -> Floats:
+        return self._member.levels.phi()
+
+    def error_l2(self) -> float:
+        return self._box.norms.l2(self.phi, self._amplitude(self._member.levels.times[0]))
+
+    def attempt(self, clock: Clock, schedule: Schedule) -> None:
+        if self._nudging:
+            nudging, sensors, exact = self._nudging
+            nudging.observe(sensors, self._amplitude(clock.time) * exact)
+        self._source.move_to(clock.time, self._member.levels.times[0] if self._lagged_source else clock.time)
+        super().attempt(clock, schedule)
+
+    def even_steps(self, size: float, count: int) -> Iterator[Clock]:
+        return iter(TimeLoop(self, Schedule(end_step=count), Clock(size)))
+
+    def steps_to(self, times: list[float]) -> Iterator[Clock]:
+        # A step as long as the whole run is cut short at every landing.
+        return iter(TimeLoop(self, Schedule(times[-1], landings=times), Clock(times[-1])))

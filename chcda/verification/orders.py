@@ -1,0 +1,111 @@
+"""The orders of convergence in h and in dt."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from chcda.arrays import Floats
+from chcda.model.forms import Form
+from chcda.runtime import MPI
+from chcda.verification.forced import Box, ForcedRun, Progress
+from chcda.verification.solution import Amplitude
+
+EPSILON = 0.3
+# How far the last observed order may lie from the expected one, on either side.
+ORDER_TOLERANCE = 0.2
+
+BOXES = {2: (4, 8, 16, 32), 3: (4, 6, 9, 12)}
+# Quadratic C0-IP elements gain only one order from H² to L², since the dual problem is of fourth order too.
+SPACE_ORDERS = {"c0ip": {"L2": 2, "H1": 2, "H2": 1}, "mixed": {"L2": 3, "H1": 2, "H2": 1}}
+# Both time schemes are exact for an amplitude that is linear in time, so all of the error is that of space.
+RAMP, RAMP_STEP, RAMP_STEPS = Amplitude(offset=0.5, drift=2.5), 0.05, 4
+
+TIME_BOXES = {2: 8, 3: 3}
+TIME_ORDERS = {"split": 1, "bdf": 2}
+WAVE, WAVE_END = Amplitude(swing=1.0, frequency=20.0), 0.1
+STEP_COUNTS, REFERENCE_STEPS = (12, 24, 48, 96), 576
+# The relative sizes of successive steps. Their ratios go from 0.42 to 2, the most that adaptive steps grow by.
+UNEVEN = (1.0, 2.0, 2.4)
+
+
+@dataclass
+class Series:
+    """Errors in one norm as h or dt falls."""
+
+    study: str
+    scheme: str
+    ts_type: str
+    dimension: int
+    norm: str
+    expected: int
+    sizes: list[float] = field(default_factory=list)
+    errors: list[float] = field(default_factory=list)
+
+    def add(self, size: float, error: float) -> None:
+        self.sizes.append(size)
+        self.errors.append(error)
+
+    @property
+    def orders(self) -> list[float]:
+        """Between each size and the one before. The first is NaN."""
+        with np.errstate(all="ignore"):
+            return [math.nan, *(np.diff(np.log(self.errors)) / np.diff(np.log(self.sizes))).tolist()]
+
+    @property
+    def passed(self) -> bool:
+        return abs(self.orders[-1] - self.expected) <= ORDER_TOLERANCE
+
+
+def space_study(
+    comm: MPI.Comm, dimension: int, schemes: Sequence[str], ts_types: Sequence[str], progress: Progress
+) -> list[Series]:
+    """Collective. h is the side of a box of the mesh."""
+    series = {
+        (scheme, ts_type, norm): Series("space", scheme, ts_type, dimension, norm, order)
+        for scheme in schemes
+        for ts_type in ts_types
+        for norm, order in SPACE_ORDERS[scheme].items()
+    }
+    work, done = sum(boxes**dimension for boxes in BOXES[dimension]) * len(schemes) * len(ts_types), 0
+    for boxes in BOXES[dimension]:
+        box = Box(comm, dimension, boxes)
+        for scheme in schemes:
+            form = box.form(scheme, EPSILON)
+            for ts_type in ts_types:
+                for norm, error in _space_errors(box, form, ts_type).items():
+                    series[scheme, ts_type, norm].add(1 / boxes, error)
+                done += boxes**dimension
+                progress(done / work)
+    return list(series.values())
+
+
+def _space_errors(box: Box, form: Form, ts_type: str) -> dict[str, float]:
+    run = ForcedRun(box, form, ts_type, RAMP, lagged_source=ts_type == "split")
+    *_, last = run.even_steps(RAMP_STEP, RAMP_STEPS)
+    return box.norms.all(run.phi, RAMP(last.time))
+
+
+def time_study(
+    comm: MPI.Comm, dimension: int, schemes: Sequence[str], ts_types: Sequence[str], progress: Progress
+) -> list[Series]:
+    """Collective. dt is the mean step. Errors are from a run with far smaller steps, so the mesh's own drops out."""
+    box, series = Box(comm, dimension, TIME_BOXES[dimension]), []
+    for scheme in schemes:
+        form = box.form(scheme, EPSILON)
+        reference = _end_state(box, form, "bdf", np.ones(REFERENCE_STEPS))
+        for ts_type in ts_types:
+            series.append(Series("time", scheme, ts_type, dimension, "L2", TIME_ORDERS[ts_type]))
+            for count in STEP_COUNTS:
+                state = _end_state(box, form, ts_type, np.resize(UNEVEN, count))
+                series[-1].add(WAVE_END / count, box.norms.l2(state - reference, 0.0))
+            progress(len(series) / (len(schemes) * len(ts_types)))
+    return series
+
+
+def _end_state(box: Box, form: Form, ts_type: str, relative_sizes: Floats) -> Floats:
+    run = ForcedRun(box, form, ts_type, WAVE)
+    for _ in run.steps_to((WAVE_END * relative_sizes.cumsum() / relative_sizes.sum()).tolist()):
+        pass
+    return run.phi

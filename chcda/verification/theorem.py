@@ -1,0 +1,112 @@
+"""The paper's main theorem: from a wrong start, the nudged error falls exponentially to a level that it then keeps."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from chcda.arrays import Floats
+from chcda.assimilation.sensors import Placer, lattice
+from chcda.model.initial import noise
+from chcda.runtime import MPI
+from chcda.verification.forced import Box, ForcedRun, Progress
+from chcda.verification.solution import Amplitude
+
+# The solution stays mostly inside the spinodal region |ϕ| < 1/√3, where this ε makes it unstable.
+EPSILON, OMEGA, STEP = 0.1, 100.0, 0.002
+STEPS_A_PERIOD = 500
+PULSE = Amplitude(offset=0.4, swing=0.1, frequency=2 * math.pi / (STEPS_A_PERIOD * STEP))
+BOXES, SENSORS_A_SIDE = {2: 12, 3: 6}, {2: 8, 3: 6}
+
+# The level must be this far below the first error, and the error without nudging this far above the level.
+LEAST_GAIN = 30.0
+LEVEL_MARGIN = 1.1
+# An exponential has one rate. Those of the two halves of the fall may differ by this factor; a power law's do by more.
+RATE_SPREAD = 2.0
+# Below this many levels, the error of the discretisation bends the curve.
+END_OF_FALL = 3.0
+
+
+@dataclass(frozen=True)
+class Finding:
+    claim: str
+    evidence: str
+    passed: bool
+
+
+@dataclass(frozen=True)
+class LongRun:
+    """L² errors at each step from 0. `level` is the largest, over a period, of a nudged run from the exact start."""
+
+    scheme: str
+    ts_type: str
+    dimension: int
+    errors: Floats
+    free_errors: Floats
+    level: float
+
+    @property
+    def times(self) -> Floats:
+        return STEP * np.arange(len(self.errors))
+
+    def findings(self) -> list[Finding]:
+        errors, level = self.errors, self.level
+        arrival = int(np.argmax(errors <= level)) if (errors <= level).any() else len(errors) - 1
+        early, late = self._rates()
+        highest, nearest = errors[arrival:].max(), self.free_errors[len(errors) // 2 :].min()
+        return [
+            Finding(
+                "falls exponentially",
+                f"from {errors[0]:.2e} at rate {early:.0f}, then {late:.0f}",
+                0 < early <= RATE_SPREAD * late and late <= RATE_SPREAD * early,
+            ),
+            Finding(
+                "reaches the level",
+                f"{level:.2e} at step {arrival:,}",
+                bool(errors[arrival] <= level <= errors[0] / LEAST_GAIN),
+            ),
+            Finding(
+                "stays there",
+                f"at most {highest:.2e} up to step {len(errors) - 1:,}",
+                bool(highest <= LEVEL_MARGIN * level),
+            ),
+            Finding(
+                "needs the nudging",
+                f"without it, at least {nearest:.2e} in the second half",
+                bool(nearest >= LEAST_GAIN * level),
+            ),
+        ]
+
+    def _rates(self) -> tuple[float, float]:
+        """Of the two halves of the fall. The first step, which wipes out the roughness of the start, is left out."""
+        last = int(np.argmax(self.errors <= END_OF_FALL * self.level))
+        if last < 3:
+            return math.nan, math.nan
+        steps = np.array([1, (last + 1) // 2, last])
+        early, late = -np.diff(np.log(self.errors[steps])) / np.diff(self.times[steps])
+        return float(early), float(late)
+
+
+def long_run(comm: MPI.Comm, dimension: int, scheme: str, ts_type: str, steps: int, progress: Progress) -> LongRun:
+    """Collective."""
+    box = Box(comm, dimension, BOXES[dimension])
+    space, form = box.space, box.form(scheme, EPSILON)
+    nudged = OMEGA, Placer(space).place(lattice(space.mesh.bounds, SENSORS_A_SIDE[dimension]))
+    # The start has the right mass. With a wrong one, a run without nudging would fail for that reason alone.
+    start = noise(space, 0, 1) - PULSE(0) * box.interpolant
+    start += comm.allreduce(space.weights @ (PULSE(0) * box.interpolant - start)) / space.measure
+    done = 0
+
+    def errors_of(run: ForcedRun, count: int) -> Floats:
+        nonlocal done
+        errors = [run.error_l2()]
+        for _ in run.even_steps(STEP, count):
+            errors.append(run.error_l2())
+            done += 1
+            progress(done / (2 * steps + STEPS_A_PERIOD))
+        return np.array(errors)
+
+    level = errors_of(ForcedRun(box, form, ts_type, PULSE, None, nudged), STEPS_A_PERIOD).max()
+    errors = errors_of(ForcedRun(box, form, ts_type, PULSE, start, nudged), steps)
+    free_errors = errors_of(ForcedRun(box, form, ts_type, PULSE, start), steps)
+    return LongRun(scheme, ts_type, dimension, errors, free_errors, float(level))
