@@ -1,0 +1,123 @@
+"""Fits parameters to readings, and says how well the readings fix them. docs/estimation.md has the method."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from chcda.arrays import Floats
+from chcda.assimilation.estimation_errors import assess, own_slopes
+from chcda.assimilation.estimation_passes import Passes, Window, scaled_by, value_of
+from chcda.assimilation.estimation_search import REACH, Iterate, Objective, search
+from chcda.model.material import Material
+
+# A first search on this many frames is cheap, and stays where a poor guess cannot lose track of the readings.
+FIRST_FRAMES = 20
+ROUGH_TOLERANCE, TOLERANCE = 2e-2, 2e-4
+# A parameter is given up if its slopes are within this factor of the solver's error, or this much absorbed noise.
+SOLVER_MARGIN, MOST_NOISE_SHARE = 10.0, 0.5
+# Past this relative standard error, neither the linearisation nor the value means much.
+LARGEST_DEVIATION = 0.2
+
+
+@dataclass
+class Estimate:
+    """`doubt` says why the readings do not fix the parameter. If they say nothing of it, `std` is None."""
+
+    start: float
+    value: float
+    std: float | None = None
+    doubt: str | None = None
+    path: list[float] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    estimates: dict[str, Estimate]
+    material: Material
+    window: Window
+    start_forgotten: bool
+
+
+class Fit:
+    """For rank 0, inside `Passes.lead`. `spin_up` is in frames, and `report` is told each iterate and its misfit."""
+
+    def __init__(
+        self,
+        passes: Passes,
+        start: Material,
+        names: Sequence[str],
+        spin_up: int | None,
+        report: Callable[[dict[str, float], float], None],
+    ) -> None:
+        self._passes, self._start, self._given_spin_up, self._report = passes, start, spin_up, report
+        self._frames = len(passes.setup.frames)
+        self._estimates = {name: Estimate(value_of(start, name), value_of(start, name)) for name in names}
+        self._free, self._point, self._forgotten = list(names), np.zeros(len(names)), True
+
+    @property
+    def _material(self) -> Material:
+        return scaled_by(self._start, self._free, self._point)
+
+    def run(self) -> Outcome:
+        spin_up = self._spin_up()
+        rough = self._search(Window(spin_up, min(spin_up + FIRST_FRAMES, self._frames)), ROUGH_TOLERANCE)[1]
+        # What the first frames cannot fix starts again, since later ones may.
+        self._point = np.where(rough.at_limit, 0.0, rough.point + (rough.step if abs(rough.step).max() < 0.1 else 0))
+        window = Window(self._spin_up(), self._frames)
+        while self._free and not self._settle(*self._search(window, TOLERANCE)):
+            pass
+        for name, estimate in self._estimates.items():
+            estimate.value = value_of(self._material, name)
+            estimate.path.append(estimate.value)
+        return Outcome(self._estimates, self._material, window, self._forgotten)
+
+    def _spin_up(self) -> int:
+        if self._given_spin_up is not None:
+            return self._given_spin_up
+        most = (self._frames + 1) // 2
+        frames = self._passes.spin_up(self._material, most)
+        self._forgotten = frames is not None
+        return most if frames is None else frames
+
+    def _search(self, window: Window, tolerance: float) -> tuple[Objective, Iterate]:
+        objective = Objective(self._passes, self._start, tuple(self._free), window)
+        return objective, search(objective, self._point, tolerance, self._note)
+
+    def _note(self, iterate: Iterate) -> None:
+        material = scaled_by(self._start, self._free, iterate.point)
+        values = {name: value_of(material, name) for name in self._estimates}
+        for name, value in values.items():
+            self._estimates[name].path.append(value)
+        self._report(values, self._start.half_gap * iterate.misfit)
+
+    def _settle(self, objective: Objective, iterate: Iterate) -> bool:
+        """Takes the end of a search as the result, or gives up one parameter so that the rest can be sought again."""
+        self._point, slopes = iterate.point, own_slopes(iterate.information, len(iterate.errors))
+        if slopes.min() < SOLVER_MARGIN * objective.solver_noise:
+            return self._give_up(-slopes, "it has no effect on the misfit")
+        if iterate.at_limit.any():
+            return self._give_up(abs(iterate.point), f"the misfit has no minimum within {REACH:g} times the start")
+        assessment = assess(objective, iterate)
+        if assessment.noise_shares.max() > MOST_NOISE_SHARE:
+            return self._give_up(assessment.noise_shares, "it changes only how the run follows the noise")
+        # A search that has not arrived leaves an error as large as the step that it would take next.
+        arrived = iterate.is_near(10 * TOLERANCE)
+        deviations = assessment.deviations if arrived else np.hypot(assessment.deviations, iterate.step)
+        self._point = iterate.point + (np.clip(assessment.step, -1, 1) if arrived else 0)
+        floor = np.hypot(objective.solver_noise / 100 / slopes, 0.01 * iterate.step)
+        for name, deviation, step in zip(self._free, np.hypot(deviations, floor).tolist(), assessment.step):
+            estimate = self._estimates[name]
+            estimate.std = value_of(self._material, name) * deviation
+            if not deviation <= LARGEST_DEVIATION:
+                estimate.doubt = f"its standard error is {deviation:.0%} of its value"
+            elif abs(step) > 2 * LARGEST_DEVIATION:
+                estimate.doubt = f"noise moves the least misfit by a factor of {math.exp(min(abs(step), 9)):.2g}"
+        return True
+
+    def _give_up(self, badness: Floats, reason: str) -> bool:
+        worst = int(np.argmax(badness))
+        self._estimates[self._free.pop(worst)].doubt = reason
+        self._point = np.delete(self._point, worst)
+        return False
