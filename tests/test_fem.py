@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import eigh
+from spaces import box, dense
 
 from chcda.fem.assembly import interior_penalty_matrix, mass_matrix, stiffness_matrix
 from chcda.fem.element import basis, basis_slopes, node_coordinates
 from chcda.fem.kernels import CellKernels
 from chcda.fem.quadrature import simplex_rule
-from spaces import box, dense
 
 seeds = st.integers(0, 2**32)
 dimensions = st.sampled_from([2, 3])

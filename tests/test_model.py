@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
+from spaces import as_scipy, box, dense
 
 from chcda.assimilation.nudging import PaperNudging, PointNudging
 from chcda.assimilation.sensors import Placer
@@ -17,7 +18,6 @@ from chcda.model.expression import Expression
 from chcda.model.forms import InteriorPenalty, Mixed, TimeTerms
 from chcda.model.penalty import check_penalty
 from chcda.model.ritz import ritz_projection
-from spaces import as_scipy, box, dense
 
 
 @pytest.mark.parametrize("operator", [PointNudging, PaperNudging])

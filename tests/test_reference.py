@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-
 from launch import chcda, history, outside_data, table
 
 TWIN = "-ts_dt 0.002 -initial 0.5*cos(7*pi*x)*cos(5*pi*y) -nudge_omega 400 -sensors_grid 8 -ts_max_steps 2"

@@ -3,7 +3,6 @@
 import meshio
 import numpy as np
 import pytest
-
 from launch import ROOT, chcda, history
 
 SMALL = "-mesh_n 12 -epsilon 0.06 -ts_max_steps 4"
