@@ -10,8 +10,10 @@ from chcda.arrays import Floats
 from chcda.assimilation.sensors import PointSensors, Sensors
 from chcda.fem import cells
 from chcda.fem.assembly import Elements, chunks
+from chcda.fem.locate import period_shifts
+from chcda.mesh.distributed import nearest_image
 from chcda.parallel import summed
-from chcda.stepping.terms import LowRank, Term
+from chcda.stepping.terms import LowRank, Springs, Term
 
 
 class Nudging(Term):
@@ -37,6 +39,18 @@ class Nudging(Term):
     def _prepare(self, sensors: Sensors) -> None:
         self._rows, self._spread = sensors.rows, sensors.rows.T
         self._weights = self.strength * sensors.weights
+
+    def springs(self) -> Springs | None:
+        if not self.active or not self.sensors:
+            return None
+        space = self.sensors.space
+        inside = nearest_image(self.sensors.points, space.mesh.bounds.mean(axis=0), space.mesh.periods)
+        images = inside + period_shifts(space.mesh.periods)[:, None]
+        stiffnesses, whole = self._sketch(self.sensors)
+        return Springs(images.reshape(-1, space.dimension), np.tile(stiffnesses, len(images)), whole)
+
+    def _sketch(self, sensors: Sensors) -> tuple[Floats, LowRank | None]:
+        return self._weights, LowRank(self._rows, self._weights, sensors.points)
 
     def deviations(self, phi: Floats) -> Floats:
         """Collective. What the live sensors read of φ, in its local form, less their readings."""
@@ -87,6 +101,15 @@ class PaperNudging(Nudging):
         self._matrices = self.strength * cells.squared_mass(space, touched, marked.astype(float))
         rows, columns = np.broadcast_arrays(self._nodes[:, :, None], self._nodes[:, None, :])
         self._matrix = sparse.csr_matrix((self._matrices.ravel(), (rows.ravel(), columns.ravel())), (space.local,) * 2)
+
+    def _sketch(self, sensors: Sensors) -> tuple[Floats, LowRank | None]:
+        """The sensors share ω ∫ v² as the nodes of their cells share the diagonal."""
+        assert isinstance(sensors, PointSensors)
+        space, shares = sensors.space, np.zeros(len(sensors))
+        diagonal = space.with_ghosts(space.sum_ghosts(self._matrix.diagonal()))
+        shares[sensors.mine] = diagonal[sensors.nodes].max(axis=1)
+        shares = summed(space.comm, shares)
+        return shares * space.comm.allreduce(self._matrices.sum()) / (shares.sum() or 1.0), None
 
     def observe(self, sensors: Sensors | None, readings: Floats, truth: Floats | None = None) -> None:
         super().observe(sensors, readings)

@@ -19,7 +19,7 @@ _FAMILIES = """
     snes ksp pc mat vec dm is sf petscpartitioner petsc log options malloc memory info on start stop debugger fp no
     error check mpi use draw display viewer matptap matmatmult sub mg fieldsplit npc redundant ritz skip build
     objects citations version history show checkstack checkfunctionlist omp blas gpu device cuda hip x nox prefix
-    random vecscatter petscsection petscviewer orig ref dist
+    random vecscatter petscsection petscviewer orig ref dist inner helmholtz
 """
 PETSC_FAMILIES = frozenset(_FAMILIES.split())
 MOST_NESTED_FILES = 10

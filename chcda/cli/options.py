@@ -65,6 +65,7 @@ _mesh = _group("Mesh", MODELS, OnRestart.FIXED)
 _model = _group("Model", MODELS, OnRestart.FIXED)
 _start = _group("Initial state", MODELS, OnRestart.FIXED)
 _time = _group("Time", MODELS, OnRestart.FREE)
+_solver = _group("Solver", JOBS, OnRestart.FREE)
 _nudging = _group("Nudging and sensors", MODELS, OnRestart.FIXED)
 _fit = _group("Estimation", ("estimate",), OnRestart.FIXED)
 _verify = _group("Verification", ("verify",), OnRestart.FORGOTTEN)
@@ -118,6 +119,9 @@ class Settings:
     ts_adapt_dt_min: float | None = _time(real(), "DT", "Least adaptive step", commands=JOBS)
     ts_adapt_dt_max: float | None = _time(real(), "DT", "Largest adaptive step", commands=JOBS)
     ts_monitor: bool = _time(flag, "", "Print a line for each step", "0", commands=JOBS, restart=OnRestart.FORGOTTEN)
+
+    solver: str = _solver(choice("auto", "direct", "iterative"), "auto|direct|iterative",
+                          "A factorisation, or multigrid; auto goes by size, dimension, ranks and memory", "auto")
 
     nudge_type: str = _nudging(choice("point", "paper", "average"), "point|paper|average",
                                "Values at points, the paper's operator (twins only), or means over pixels", "point")

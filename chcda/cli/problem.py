@@ -11,21 +11,24 @@ from chcda.assimilation.sensors import Placer
 from chcda.cli import values
 from chcda.cli.domain import make_domain
 from chcda.cli.invocation import Invocation
-from chcda.cli.limits import check_scales
+from chcda.cli.limits import Capacity, check_scales
 from chcda.cli.options import Settings
 from chcda.cli.terminal import counted
 from chcda.errors import InputError
+from chcda.linalg.multigrid import has_hypre
 from chcda.model import initial
 from chcda.model.expression import Expression
 from chcda.model.forms import Form, InteriorPenalty, Mixed
 from chcda.model.material import Material
-from chcda.model.penalty import check_penalty
+from chcda.model.penalty import check_penalty, surely_enough
 from chcda.model.ritz import ritz_projection
 from chcda.parallel import from_root
 from chcda.results.checkpoint import Checkpoint, level_name
 from chcda.results.layout import Layout
 from chcda.results.saved_field import saved_field
 from chcda.runtime import MPI, PETSc
+from chcda.stepping.choice import Size, reason_to_iterate
+from chcda.stepping.factors import fourth_order_inverse
 from chcda.stepping.levels import Levels
 from chcda.stepping.schedule import Adaptivity, Schedule
 from chcda.stepping.stepper import Accuracy, Stepper
@@ -86,6 +89,9 @@ class Problem:
         self.domain = make_domain(invocation, settings, trajectories, checkpoint)
         self.space = self.domain.space
         check_scales(settings, self.material, self.space.mesh.diameter, end_time_of(settings))
+        size = Size(self.space.size, self.space.dimension, trajectories, self.comm.size, Capacity(self.comm).memory)
+        self._against_factoring = None if settings.solver == "direct" else reason_to_iterate(size, has_hypre())
+        self.iterative = settings.solver == "iterative" or self._against_factoring is not None
         self.form = self._make_form()
         self._warn_if_coarse()
 
@@ -111,8 +117,17 @@ class Problem:
             )
         form = InteriorPenalty(self.space, self.material.epsilon, settings.penalty)
         if settings.penalty is not None and self.checkpoint is None:
-            check_penalty(form, settings.penalty)
+            self._check_penalty(form, settings.penalty)
         return form
+
+    def _check_penalty(self, form: InteriorPenalty, sigma: float) -> None:
+        if self._against_factoring is None:
+            check_penalty(form, sigma)
+        elif sigma <= (enough := surely_enough(self.space)):
+            self.terminal.warn(
+                f"-penalty {sigma:g} is not checked, as {self._against_factoring}. If it is too small, the run will "
+                f"blow up. Any value above {enough * 1.005:.3g} is safe here; or leave -penalty out."
+            )
 
     def _warn_if_coarse(self) -> None:
         longest, epsilon = self.domain.longest_edge, self.material.epsilon
@@ -123,7 +138,7 @@ class Problem:
             )
 
     def stepper(self, term: Term) -> Stepper:
-        return Stepper(self.form, term, self.material.diffusivity, self.settings.ts_type == "split")
+        return Stepper(self.form, term, self.material.diffusivity, self.settings.ts_type == "split", self.iterative)
 
     def nudging(self, omega: float) -> Nudging:
         return OPERATORS[self.settings.nudge_type](omega / self.material.diffusivity)
@@ -186,7 +201,8 @@ class Problem:
         form, sigma = self.form, self.settings.penalty
         if not isinstance(form, InteriorPenalty):
             form, sigma = InteriorPenalty(self.space, self.material.epsilon), None
-        return ritz_projection(self.space, form.fourth_order, sigma, function)
+        inverse = fourth_order_inverse(form) if self.iterative else None
+        return ritz_projection(self.space, form.fourth_order, sigma, function, inverse)
 
     def describe(self) -> dict[str, str]:
         """Lines of the header."""

@@ -61,9 +61,10 @@ def print_summary(
 
 def _effort(experiment: Experiment, steps: int, rejected: int) -> str:
     efforts = [one.stepper.solver.effort for one in experiment.simulation.trajectories.values()]
-    rescues = sum(effort.rescues for effort in efforts)
+    rescues, cycles = sum(effort.rescues for effort in efforts), sum(effort.cycles for effort in efforts)
     parts = [
         f"{sum(effort.iterations for effort in efforts) / (steps * len(efforts)):.1f} iterations a step",
+        f"{cycles / (steps * len(efforts)):.1f} pairs of multigrid cycles a step" if cycles else "",
         counted(sum(effort.renewals for effort in efforts), "preconditioner set-up"),
         f"Newton took over in {counted(rescues, 'step')}" if rescues else "",
         f"{counted(rejected, 'step')} rejected" if rejected else "",

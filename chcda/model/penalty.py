@@ -2,17 +2,22 @@
 
 from chcda.errors import InputError
 from chcda.fem.facets import PENALTY_MARGIN, find_facets
+from chcda.fem.space import Space
 from chcda.linalg.cholesky import Cholesky, NotDefinite
 from chcda.model.forms import InteriorPenalty
 from chcda.model.ritz import pinned
 from chcda.runtime import MPI
 
 
+def surely_enough(space: Space) -> float:
+    """Collective. By Young's inequality, any uniform penalty above this leaves the form positive."""
+    bounds = [(facets.safe_penalty() / facets.penalty(1.0)).max(initial=0) for facets in find_facets(space)]
+    return float(space.comm.allreduce(max(bounds), MPI.MAX) / PENALTY_MARGIN)
+
+
 def check_penalty(form: InteriorPenalty, sigma: float) -> None:
     """Collective. Young's inequality clears most penalties; a Cholesky factorisation decides on the others."""
-    space = form.space
-    bounds = [(facets.safe_penalty() / facets.penalty(1.0)).max(initial=0) for facets in find_facets(space)]
-    enough = space.comm.allreduce(max(bounds), MPI.MAX) / PENALTY_MARGIN
+    space, enough = form.space, surely_enough(form.space)
     if sigma > enough:
         return
     matrix = pinned(space, form.fourth_order)

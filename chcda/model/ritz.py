@@ -1,6 +1,6 @@
 """The Ritz projection of the paper: a(Pφ₀ − φ₀, ξ) = 0 for all ξ, with the mean kept."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from chcda.model.expression import Expression
 from chcda.runtime import PETSc
 
 DEGREE = 8
+# Sets its second argument to about A⁻¹ times its first, which has no mean. It is symmetric and positive.
+Inverse = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
 def pinned(space: Space, fourth_order: PETSc.Mat) -> PETSc.Mat:
@@ -31,8 +33,10 @@ def pinned(space: Space, fourth_order: PETSc.Mat) -> PETSc.Mat:
     )
 
 
-def ritz_projection(space: Space, fourth_order: PETSc.Mat, sigma: float | None, function: Expression) -> Floats:
-    """Collective. `fourth_order` is the matrix of a(·,·) with the penalty `sigma`."""
+def ritz_projection(
+    space: Space, fourth_order: PETSc.Mat, sigma: float | None, function: Expression, inverse: Inverse | None = None
+) -> Floats:
+    """Collective. `fourth_order` is the matrix of a(·,·) with the penalty `sigma`. Without `inverse` it is factored."""
     with np.errstate(all="ignore"):
         load, integral = _load(space, sigma, function)
     if not np.isfinite(space.comm.allreduce(load.sum() + integral)):
@@ -40,7 +44,8 @@ def ritz_projection(space: Space, fourth_order: PETSc.Mat, sigma: float | None, 
             "the Ritz projection needs an initial state with finite second derivatives all over the domain. "
             "Use a smooth expression, or -initial_projection interpolate."
         )
-    projection = _solve(space, fourth_order, load - space.comm.allreduce(load.sum()) / space.measure * space.weights)
+    load -= space.comm.allreduce(load.sum()) / space.measure * space.weights
+    projection = _solve(space, fourth_order, load, inverse or _factored(space, fourth_order))
     return projection + space.comm.allreduce(integral - space.weights @ projection) / space.measure
 
 
@@ -82,15 +87,21 @@ def _facet_load(facets: Facets, sigma: float | None, gradient: list[Expression],
     return facets.measures[:, None] * (weights @ integrand)
 
 
-def _solve(space: Space, matrix: PETSc.Mat, load: Floats) -> Floats:
-    """Conjugate gradients on the singular system, preconditioned by a factor of its pinned form."""
+def _factored(space: Space, matrix: PETSc.Mat) -> Inverse:
     definite = pinned(space, matrix)
     factor = Cholesky(definite, space.positions[: space.owned])
     factor.factor(definite)
+    return lambda residual, correction: factor.solve(residual.array_r, correction.array_w)
+
+
+def _solve(space: Space, matrix: PETSc.Mat, load: Floats, inverse: Inverse) -> Floats:
+    """Conjugate gradients on the singular system."""
+    without_mean = matrix.createVecLeft()
 
     class Preconditioner:
         def apply(self, _: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-            factor.solve(residual.array_r - residual.sum() / space.measure * space.weights, correction.array_w)
+            without_mean.array_w[:] = residual.array_r - residual.sum() / space.measure * space.weights
+            inverse(without_mean, correction)
             correction.shift(-space.comm.allreduce(space.weights @ correction.array_r) / space.measure)
 
     ksp = PETSc.KSP().create(space.comm)

@@ -14,6 +14,7 @@ from chcda.model.forms import Form, TimeTerms
 from chcda.runtime import PETSc, logged
 from chcda.stepping.anderson import NOT_FINITE, ROUND_OFF, Anderson, Reason
 from chcda.stepping.direct import Direct
+from chcda.stepping.iterative import Iterative
 from chcda.stepping.operators import Operators, WithLowRank
 from chcda.stepping.terms import Term
 
@@ -30,15 +31,16 @@ class Effort:
     iterations: int = 0
     renewals: int = 0
     rescues: int = 0
+    cycles: int = 0  # pairs of multigrid cycles
 
 
 class StepSolver:
     """Defaults are set first and `setFromOptions` last, so PETSc's options override everything here."""
 
-    def __init__(self, form: Form, term: Term, split: bool) -> None:
+    def __init__(self, form: Form, term: Term, split: bool, iterative: bool = False) -> None:
         self.form, self.term, self.effort = form, term, Effort()
         self.operators = Operators(form, term, split)
-        self.preconditioner = Direct(self.operators)
+        self.preconditioner = Iterative(self.operators) if iterative else Direct(self.operators)
         space = form.space
         self._x = PETSc.Vec().createMPI((space.owned * form.fields, space.size * form.fields), comm=space.comm)
         self._anderson = Anderson(space.comm, space.owned * form.fields, form.fields, space.size)
@@ -79,6 +81,8 @@ class StepSolver:
         ksp.getPC().setPythonContext(self.preconditioner)
         snes.setFromOptions()
         ksp.setFromOptions()
+        if isinstance(self.preconditioner, Iterative):
+            self.preconditioner.suit(ksp)
         if snes.getType() != kind:
             snes.setType(kind)
         if kind != "python":
@@ -98,7 +102,8 @@ class StepSolver:
         """Collective. P⁻¹ times a residual."""
         right, solution = self._x.duplicate(), self._x.duplicate()
         right.array_w[:] = residual
-        self.snes.getKSP().getPC().apply(right, solution)
+        pc = self.snes.getKSP().getPC()
+        self.preconditioner.apply(pc, right, solution) if self._has_our_preconditioner else pc.apply(right, solution)
         result = np.array(solution.array_r)
         right.destroy(), solution.destroy()
         return result
@@ -185,6 +190,8 @@ class StepSolver:
                 self._wire_newton(snes)
             snes.solve(None, self._x)
         self.effort.iterations += snes.getIterationNumber()
+        if isinstance(self.preconditioner, Iterative):
+            self.effort.cycles = self.preconditioner.linear.count
         reason = int(snes.getConvergedReason())
         # At the round-off floor of the residual, a line search fails though the correction is as small as we ask.
         if reason == Reason.DIVERGED_LINE_SEARCH and self._correction_size(snes) <= snes.getTolerances()[2]:

@@ -24,9 +24,9 @@ class Accuracy:
 class Stepper:
     """Takes one trajectory's steps. It changes no `Levels`, so a step can be thrown away. Methods are collective."""
 
-    def __init__(self, form: Form, term: Term, diffusivity: float, split: bool) -> None:
+    def __init__(self, form: Form, term: Term, diffusivity: float, split: bool, iterative: bool = False) -> None:
         self.form, self.term, self.split = form, term, split
-        self.solver = StepSolver(form, term, split)
+        self.solver = StepSolver(form, term, split, iterative)
         self._diffusivity = diffusivity
 
     def _time_terms(self, levels: Levels, end: float, split: bool, second_order: bool) -> TimeTerms:

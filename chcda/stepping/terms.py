@@ -18,6 +18,15 @@ class LowRank:
     positions: Floats  # a point near the nodes of each row
 
 
+@dataclass(frozen=True)
+class Springs:
+    """Roughly what a derivative does to smooth functions: Σ stiffness u(position) ψ(position). Every rank has all."""
+
+    positions: Floats  # with their images in the neighbouring periods
+    stiffnesses: Floats
+    whole: LowRank | None  # the derivative itself, if it has one row for each spring
+
+
 class Term:
     """A term, affine in φ, on the left of ∂φ/∂t + term = Δμ, in time scaled by the diffusivity. This one is zero."""
 
@@ -41,4 +50,8 @@ class Term:
 
     def low_rank(self) -> LowRank | None:
         """The rest of the derivative."""
+        return None
+
+    def springs(self) -> Springs | None:
+        """Collective. A sketch of the whole derivative, for a preconditioner."""
         return None

@@ -1,0 +1,48 @@
+"""The choice between the direct and the iterative solver."""
+
+import math
+from dataclasses import dataclass
+
+# In 3D the factorisation's work grows like the square of the nodes, and here it overtakes that of 100 iterative steps.
+MOST_DIRECT_NODES_IN_3D = 80_000
+# In 2D a direct iteration is about ten times cheaper, but the factor's upper fronts are each on one rank.
+MOST_DIRECT_RANKS = 32
+# With fewer nodes a rank, multigrid only waits for messages.
+FEWEST_ITERATIVE_NODES_A_RANK = 5_000
+# Without hypre the iterative solver is slower, so the limits on the direct one are this much higher.
+WITHOUT_HYPRE = 1.5
+# The factors may take this part of the memory. Their fronts need as much again for a while, and the matrices the rest.
+SHARE_OF_THE_MEMORY = 0.25
+
+
+@dataclass(frozen=True)
+class Size:
+    """A job. `memory` is that of all its machines, in bytes, and each of its `trajectories` has a factor."""
+
+    nodes: int
+    dimension: int
+    trajectories: int
+    ranks: int
+    memory: float
+
+    @property
+    def factor_bytes(self) -> float:
+        """Of one factor, fitted on the square and the cube to whichever scheme needs more."""
+        if self.dimension == 2:
+            return self.nodes * max(46 * math.log2(self.nodes) - 290, 200)
+        return 170 * float(self.nodes ** (4 / 3))
+
+    def fits(self, factors: int) -> bool:
+        return factors * self.factor_bytes <= SHARE_OF_THE_MEMORY * self.memory
+
+
+def reason_to_iterate(size: Size, hypre: bool) -> str | None:
+    """Why the iterative solver is the better one for this job, if it is."""
+    allowance = 1.0 if hypre else WITHOUT_HYPRE
+    if not size.fits(size.trajectories):
+        return "a factorisation would not fit in memory"
+    if size.dimension == 3 and size.nodes > allowance * MOST_DIRECT_NODES_IN_3D:
+        return "the 3D mesh is too large to factor quickly"
+    if allowance * MOST_DIRECT_RANKS < size.ranks <= size.nodes / FEWEST_ITERATIVE_NODES_A_RANK:
+        return f"a factorisation does not scale to {size.ranks:,} ranks"
+    return None
