@@ -7,16 +7,21 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from chcda.arrays import Floats
-from chcda.assimilation.estimation_errors import assess, own_slopes
-from chcda.assimilation.estimation_passes import Passes, Window, scaled_by, value_of
+from chcda.assimilation.estimation_errors import Assessment, assess, effect_of_the_start
+from chcda.assimilation.estimation_filter import Window
+from chcda.assimilation.estimation_passes import Passes, scaled_by, value_of
 from chcda.assimilation.estimation_search import REACH, Iterate, Objective, search
 from chcda.model.material import Material
+from chcda.runtime import PETSc
+from chcda.stepping.solver import CORRECTION_TOLERANCE
 
 # A first search on this many frames is cheap, and stays where a poor guess cannot lose track of the readings.
 FIRST_FRAMES = 20
 ROUGH_TOLERANCE, TOLERANCE = 2e-2, 2e-4
-# A parameter is given up if its slopes are within this factor of the solver's error, or this much absorbed noise.
-SOLVER_MARGIN, MOST_NOISE_SHARE = 10.0, 0.5
+# Without -snes_stol, steps are solved to this part of the misfit, but never more loosely than for the first search.
+SHARE_OF_THE_MISFIT, LOOSEST_SOLVE = 2e-5, 1e-6
+# A parameter is given up if this much of its effect is on noise that the state has absorbed.
+MOST_NOISE_SHARE = 0.5
 # Past this relative standard error, neither the linearisation nor the value means much.
 LARGEST_DEVIATION = 0.2
 
@@ -61,11 +66,12 @@ class Fit:
         return scaled_by(self._start, self._free, self._point)
 
     def run(self) -> Outcome:
-        spin_up = self._spin_up()
-        rough = self._search(Window(spin_up, min(spin_up + FIRST_FRAMES, self._frames)), ROUGH_TOLERANCE)[1]
+        rough = self._search(self._window(FIRST_FRAMES, math.inf), ROUGH_TOLERANCE)[1]
         # What the first frames cannot fix starts again, since later ones may.
-        self._point = np.where(rough.at_limit, 0.0, rough.point + (rough.step if abs(rough.step).max() < 0.1 else 0))
-        window = Window(self._spin_up(), self._frames)
+        vague = rough.misfit / rough.own_slopes > LARGEST_DEVIATION * math.sqrt(len(rough.errors))
+        onward = rough.point + np.where(abs(rough.step) < ROUGH_TOLERANCE, rough.step, 0.0)
+        self._point = np.where(vague | rough.at_limit | rough.without_effect, 0.0, onward)
+        window = self._window(self._frames, rough.next_misfit)
         while self._free and not self._settle(*self._search(window, TOLERANCE)):
             pass
         for name, estimate in self._estimates.items():
@@ -73,11 +79,15 @@ class Fit:
             estimate.path.append(estimate.value)
         return Outcome(self._estimates, self._material, window, self._forgotten)
 
-    def _spin_up(self) -> int:
-        if self._given_spin_up is not None:
-            return self._given_spin_up
+    def _window(self, length: int, misfit: float) -> Window:
+        fitting = min(max(SHARE_OF_THE_MISFIT * misfit, CORRECTION_TOLERANCE), LOOSEST_SOLVE)
+        tolerance = PETSc.Options().getReal("snes_stol", fitting)
+        spin_up = self._spin_up(tolerance) if self._given_spin_up is None else self._given_spin_up
+        return Window(spin_up, min(spin_up + length, self._frames), tolerance)
+
+    def _spin_up(self, tolerance: float) -> int:
         most = (self._frames + 1) // 2
-        frames = self._passes.spin_up(self._material, most)
+        frames = self._passes.spin_up(self._material, Window(most, most, tolerance))
         self._forgotten = frames is not None
         return most if frames is None else frames
 
@@ -94,27 +104,32 @@ class Fit:
 
     def _settle(self, objective: Objective, iterate: Iterate) -> bool:
         """Takes the end of a search as the result, or gives up one parameter so that the rest can be sought again."""
-        self._point, slopes = iterate.point, own_slopes(iterate.information, len(iterate.errors))
-        if slopes.min() < SOLVER_MARGIN * objective.solver_noise:
-            return self._give_up(-slopes, "it has no effect on the misfit")
+        self._point = iterate.point
+        if iterate.without_effect.any():
+            return self._give_up(-iterate.own_slopes, "it has no effect on the misfit")
         if iterate.at_limit.any():
             return self._give_up(abs(iterate.point), f"the misfit has no minimum within {REACH:g} times the start")
         assessment = assess(objective, iterate)
         if assessment.noise_shares.max() > MOST_NOISE_SHARE:
             return self._give_up(assessment.noise_shares, "it changes only how the run follows the noise")
-        # A search that has not arrived leaves an error as large as the step that it would take next.
+        self._conclude(objective, iterate, assessment)
+        return True
+
+    def _conclude(self, objective: Objective, iterate: Iterate, assessment: Assessment) -> None:
         arrived = iterate.is_near(10 * TOLERANCE)
-        deviations = assessment.deviations if arrived else np.hypot(assessment.deviations, iterate.step)
         self._point = iterate.point + (np.clip(assessment.step, -1, 1) if arrived else 0)
-        floor = np.hypot(objective.solver_noise / 100 / slopes, 0.01 * iterate.step)
-        for name, deviation, step in zip(self._free, np.hypot(deviations, floor).tolist(), assessment.step):
+        # The last step is not checked by a pass, and is as good as the slopes. One that is not taken is all error.
+        errors = [assessment.deviations, (0.01 if arrived else 1) * iterate.step]
+        errors.append(objective.window.tolerance / iterate.own_slopes)
+        if not self._forgotten:
+            errors.append(effect_of_the_start(objective, iterate))
+        for name, deviation, step in zip(self._free, np.linalg.norm(errors, axis=0).tolist(), assessment.step):
             estimate = self._estimates[name]
             estimate.std = value_of(self._material, name) * deviation
             if not deviation <= LARGEST_DEVIATION:
                 estimate.doubt = f"its standard error is {deviation:.0%} of its value"
             elif abs(step) > 2 * LARGEST_DEVIATION:
                 estimate.doubt = f"noise moves the least misfit by a factor of {math.exp(min(abs(step), 9)):.2g}"
-        return True
 
     def _give_up(self, badness: Floats, reason: str) -> bool:
         worst = int(np.argmax(badness))

@@ -32,15 +32,10 @@ class Assessment:
     noise_shares: Floats  # the part of each parameter's information that is only absorbed noise
 
 
-def own_slopes(information: Floats, count: int) -> Floats:
-    """The root mean square effect of each parameter on the forecasts, less what the other can imitate."""
-    return 1 / np.sqrt(count * np.linalg.inv(information).diagonal())
-
-
 def assess(objective: Objective, iterate: Iterate) -> Assessment:
     """For rank 0."""
     # Errors of this size, in the worst of all patterns, move the fit no further than this.
-    bounds = iterate.misfit / own_slopes(iterate.information, len(iterate.errors))
+    bounds = iterate.misfit / iterate.own_slopes
     if bounds.max() < NOISELESS:
         return Assessment(iterate.step, bounds, np.zeros(len(bounds)))
     probe = Probe(0, max(iterate.misfit, LEAST_PROBE))
@@ -61,6 +56,12 @@ def assess(objective: Objective, iterate: Iterate) -> Assessment:
         further = _response(objective, iterate, Probe(number, probe.deviation))[1]
         variance += _grouped(influence, scale * further, blocks)
     return Assessment(step, np.sqrt(variance / probes + _lasting(objective, influence, iterate.errors)), shares)
+
+
+def effect_of_the_start(objective: Objective, iterate: Iterate) -> Floats:
+    """How far the fit would move if the passes began from a very different state."""
+    change = objective.forecasts(iterate.point, Probe(0, 0.0, other_start=True)) - iterate.forecasts
+    return np.linalg.solve(iterate.information, iterate.slopes.T @ change)
 
 
 def _response(objective: Objective, iterate: Iterate, probe: Probe) -> tuple[Floats, Floats]:

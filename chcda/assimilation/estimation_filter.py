@@ -54,6 +54,15 @@ class Setup:
         return self._placed[pool]
 
 
+@dataclass(frozen=True)
+class Window:
+    """The frames `spin_up`:`stop` are fitted, by passes whose steps are solved to `tolerance`."""
+
+    spin_up: int
+    stop: int
+    tolerance: float
+
+
 def gain_at(age: int, least: float) -> float:
     """For the frame that comes `age` frames after the spin-up. Those in it have an age below 1."""
     gain = SPIN_UP_GAIN if age < 1 else float(TAPER) ** -math.floor(math.log(age + 0.5, TAPER))
@@ -61,21 +70,19 @@ def gain_at(age: int, least: float) -> float:
 
 
 class Filter(Simulation):
-    """One pass. Its first `spin_up` frames only find the state. Every method is collective.
+    """One pass. The frames before its window only find the state. Every method is collective.
 
     On rank 0, `values` are the readings, and `forecasts` fills up with what the sensors would have read without them.
     """
 
-    def __init__(self, setup: Setup, material: Material, start: Floats, spin_up: int, values: Floats) -> None:
+    def __init__(self, setup: Setup, material: Material, start: Floats, window: Window, values: Floats) -> None:
         form = copy.copy(setup.form)  # No matrix that a form keeps depends on ε.
         form.epsilon = material.epsilon
-        self._setup, self._spin_up, self._values = setup, spin_up, values
+        self._setup, self._window, self._values = setup, window, values
         # Readings that are rare get, in one step, all the nudging of the time between them.
         self._least_gain = setup.omega * setup.frames.interval
         self._nudged: tuple[float, Nudging, Stepper] | None = None
-        self._member = Member(
-            Stepper(form, Term(), material.diffusivity, setup.split), Levels.of_fields([0.0], [start], form.fields)
-        )
+        self._member = Member(self._stepper(form, material, Term()), Levels.of_fields([0.0], [start], form.fields))
         super().__init__(form, material, [self._member])
         self.forecasts, self.frames_done, self.misfit = np.empty(len(values)), 0, math.nan
         if setup.frames.steps[0] == 0:
@@ -85,9 +92,14 @@ class Filter(Simulation):
     def phi(self) -> Floats:
         return self._member.levels.phi()
 
-    def steps(self, frames: int) -> Iterator[Clock]:
-        """Goes through the first so many frames. The clocks count time from the start of the pass."""
-        schedule = Schedule(end_step=int(self._setup.frames.steps[frames - 1]))
+    def _stepper(self, form: Form, material: Material, term: Term) -> Stepper:
+        stepper = Stepper(form, term, material.diffusivity, self._setup.split)
+        stepper.solver.snes.setTolerances(stol=self._window.tolerance)
+        return stepper
+
+    def steps(self) -> Iterator[Clock]:
+        """Up to the end of the window. The clocks count time from the start of the pass."""
+        schedule = Schedule(end_step=int(self._setup.frames.steps[self._window.stop - 1]))
         return iter(TimeLoop(self, schedule, Clock(self._setup.frames.step_size)))
 
     def attempt(self, clock: Clock, schedule: Schedule) -> None:
@@ -103,10 +115,10 @@ class Filter(Simulation):
 
     def _nudging_of(self, frame: int) -> tuple[Nudging, Stepper]:
         setup, diffusivity = self._setup, self.material.diffusivity
-        gain = gain_at(frame + 1 - self._spin_up, self._least_gain)
+        gain = gain_at(frame + 1 - self._window.spin_up, self._least_gain)
         if self._nudged is None or self._nudged[0] != gain:
             nudging = setup.operator(gain / (setup.frames.step_size * diffusivity))
-            self._nudged = gain, nudging, Stepper(self.form, nudging, diffusivity, setup.split)
+            self._nudged = gain, nudging, self._stepper(self.form, self.material, nudging)
         return self._nudged[1:]
 
     def _compare(self, forecast: Floats) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from chcda.arrays import Floats
-from chcda.assimilation.estimation_filter import Filter, Setup
+from chcda.assimilation.estimation_filter import Filter, Setup, Window
 from chcda.errors import ChcdaError, SolveError
 from chcda.model.initial import noise
 from chcda.model.material import Material
@@ -38,19 +38,12 @@ def scaled_by(material: Material, names: Sequence[str], logarithms: Floats) -> M
 
 
 @dataclass(frozen=True)
-class Window:
-    """The frames `spin_up`:`stop` are fitted."""
-
-    spin_up: int
-    stop: int
-
-
-@dataclass(frozen=True)
 class Probe:
     """Gaussian noise that is added to every reading, to see what the fit makes of noise."""
 
     number: int
     deviation: float
+    other_start: bool = False
 
     def noise(self, count: int) -> Floats:
         return np.random.default_rng([PROBE_STREAM, self.number]).normal(0, self.deviation, count)
@@ -71,6 +64,7 @@ class Passes:
         """`on_step` is told the number of the pass, and the part of it that is done."""
         self.setup, self._start, self._on_step = setup, start, on_step
         self._comm, self.count = setup.form.space.comm, 0
+        self._other_start = start / 2 + noise(setup.form.space, 0, START_STREAM) / 2 + 0.1
         self.values = np.empty(0) if setup.record is None else setup.record.values
 
     def lead(self, task: Callable[[], Result]) -> Result:
@@ -100,9 +94,9 @@ class Passes:
         self.count += 1
         return getattr(self, method)(*arguments)
 
-    def begin(self, material: Material, spin_up: int) -> Filter:
+    def begin(self, material: Material, window: Window) -> Filter:
         """Collective."""
-        return Filter(self.setup, material, self._start, spin_up, self.values)
+        return Filter(self.setup, material, self._start, window, self.values)
 
     def forecasts(self, material: Material, window: Window, probe: Probe | None = None) -> Floats:
         """Of the readings in the window. Raises SolveError if a step fails."""
@@ -112,22 +106,22 @@ class Passes:
         fitted = self.setup.frames.readings(window.spin_up, window.stop)
         values = self.values[: fitted.stop]
         values = values if probe is None else values + probe.noise(len(values))
-        run = Filter(self.setup, material, self._start, window.spin_up, values)
-        for clock in run.steps(window.stop):
+        start = self._other_start if probe and probe.other_start else self._start
+        run = Filter(self.setup, material, start, window, values)
+        for clock in run.steps():
             self._on_step(self.count, clock.step / self.setup.frames.steps[window.stop - 1])
         return run.forecasts[fitted]
 
-    def spin_up(self, material: Material, most: int) -> int | None:
-        """After how many frames runs from two different starts agree, or None if not within `most`."""
-        frames: int | None = self._ask("_spin_up", material, most)
+    def spin_up(self, material: Material, window: Window) -> int | None:
+        """After how many frames runs from two different starts agree, or None if not within the window."""
+        frames: int | None = self._ask("_spin_up", material, window)
         return frames
 
-    def _spin_up(self, material: Material, most: int) -> int | None:
+    def _spin_up(self, material: Material, window: Window) -> int | None:
         space, frames = self.setup.form.space, self.setup.frames
-        other_start = self._start / 2 + noise(space, 0, START_STREAM) / 2 + 0.1
-        one, other = self.begin(material, most), Filter(self.setup, material, other_start, most, self.values)
-        for clock, _ in zip(one.steps(most), other.steps(most)):
-            self._on_step(self.count, clock.step / frames.steps[most - 1])
+        one, other = self.begin(material, window), Filter(self.setup, material, self._other_start, window, self.values)
+        for clock, _ in zip(one.steps(), other.steps()):
+            self._on_step(self.count, clock.step / frames.steps[window.stop - 1])
             gap = math.sqrt(space.comm.allreduce(np.sum((one.phi - other.phi) ** 2)) / space.size)
             if self._comm.bcast(gap <= max(FORGOTTEN * one.misfit, FORGOTTEN_FLOOR)):
                 return one.frames_done

@@ -1,5 +1,6 @@
 """The readings of a fit, as they were taken, sorted into the time steps that they fall in."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -82,7 +83,7 @@ def _pools(sensors: Ints, offsets: Ints, sensor_count: int) -> tuple[Ints, list[
             size = reads = len(read)
         last_pool[read] = len(firsts)
     pools, slots, bounds = [], np.empty_like(sensors), offsets[[*firsts, -1]]
-    for low, high in zip(bounds, bounds[1:]):
+    for low, high in itertools.pairwise(bounds):
         pool, slots[low:high] = np.unique(sensors[low:high], return_inverse=True)
         pools.append(pool)
     return np.searchsorted(firsts, np.arange(len(offsets) - 1), side="right") - 1, pools, slots

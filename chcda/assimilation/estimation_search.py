@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chcda.arrays import Floats
-from chcda.assimilation.estimation_passes import Passes, Probe, Window, scaled_by
+from chcda.arrays import Floats, Mask
+from chcda.assimilation.estimation_filter import Window
+from chcda.assimilation.estimation_passes import Passes, Probe, scaled_by
 from chcda.errors import SolveError
 from chcda.model.material import Material
-from chcda.runtime import PETSc
 from chcda.stepping.solver import CORRECTION_TOLERANCE
 
 # Parameters are sought within this factor of their starting values.
@@ -19,6 +19,8 @@ REACH = 100.0
 MOST_TRIALS = 25
 # A pull toward the start, as a root mean square slope, which holds a parameter that has no effect.
 ANCHOR = 1e-7
+# A slope counts if it is this many times what the solver's error could cause.
+SOLVER_MARGIN = 10.0
 
 
 class Objective:
@@ -28,7 +30,7 @@ class Objective:
         self.passes, self.start, self.names, self.window = passes, start, names, window
         self.fitted = passes.setup.frames.readings(window.spin_up, window.stop)
         self.values = passes.values[self.fitted]
-        tolerance = max(PETSc.Options().getReal("snes_stol", CORRECTION_TOLERANCE), CORRECTION_TOLERANCE)
+        tolerance = max(window.tolerance, CORRECTION_TOLERANCE)
         self._difference = min(max(0.01, 10 * math.sqrt(tolerance)), 0.1)
         self.solver_noise = tolerance / self._difference
 
@@ -52,23 +54,38 @@ class Iterate:
     forecasts: Floats
     errors: Floats  # the forecasts less the readings
     slopes: Floats
+    solver_noise: float
 
     @property
     def misfit(self) -> float:
         return math.sqrt(self.errors @ self.errors / len(self.errors))
 
     @property
-    def at_limit(self) -> Floats:
+    def at_limit(self) -> Mask:
         return abs(self.point) > 0.95 * math.log(REACH)
+
+    @property
+    def without_effect(self) -> Mask:
+        return self.own_slopes < SOLVER_MARGIN * self.solver_noise
 
     @property
     def information(self) -> Floats:
         return self.slopes.T @ self.slopes + ANCHOR**2 * len(self.errors) * np.eye(len(self.point))
 
     @property
+    def own_slopes(self) -> Floats:
+        """The root mean square effect of each parameter on the forecasts, less what the other can imitate."""
+        return 1 / np.sqrt(len(self.errors) * np.linalg.inv(self.information).diagonal())
+
+    @property
     def step(self) -> Floats:
         """Gauss-Newton's."""
         return -np.linalg.solve(self.information, self.slopes.T @ self.errors)
+
+    @property
+    def next_misfit(self) -> float:
+        """What the step is expected to leave."""
+        return math.sqrt(np.mean((self.errors + self.slopes @ self.step) ** 2))
 
     def is_near(self, tolerance: float) -> bool:
         """Whether one more step ends the search: it is short, or it would explain next to nothing of the misfit."""
@@ -103,10 +120,11 @@ def search(objective: Objective, first: Floats, tolerance: float, report: Callab
     def jacobian(move: Floats) -> Floats:
         point = first + move
         at_point = forecasts(point)
-        iterate = Iterate(point, at_point, at_point - objective.values, objective.slopes(point, at_point))
+        slopes = objective.slopes(point, at_point)
+        iterate = Iterate(point, at_point, at_point - objective.values, slopes, objective.solver_noise)
         iterates[:] = [iterate]
         report(iterate)
-        if iterate.is_near(tolerance) or iterate.at_limit.any():
+        if iterate.is_near(tolerance) or (iterate.at_limit | iterate.without_effect).any():
             raise _Arrived
         return np.vstack([iterate.slopes, anchor * np.eye(len(move))])
 

@@ -151,13 +151,13 @@ class _Narrator:
 
 def _last_pass(passes: Passes, outcome: Outcome) -> dict[str, Floats]:
     """Collective. The columns of the history, at the fitted values."""
-    run, frames = passes.begin(outcome.material, outcome.window.spin_up), passes.setup.frames
+    run, frames = passes.begin(outcome.material, outcome.window), passes.setup.frames
 
     def row(clock: Clock) -> dict[str, float]:
         return {"step": clock.step, "time": frames.start + clock.time, "dt": clock.last_size} | run.diagnostics()
 
     first = row(Clock(frames.step_size))
-    rows = np.array([list(first.values()), *(list(row(clock).values()) for clock in run.steps(len(frames)))])
+    rows = np.array([list(first.values()), *(list(row(clock).values()) for clock in run.steps())])
     return dict(zip(first, rows.T))
 
 
@@ -178,7 +178,7 @@ def _warn(terminal: Terminal, outcome: Outcome, frames: Frames) -> None:
     if not outcome.start_forgotten:
         terminal.warn(
             f"the run still depends on its unknown start at t = {frames.time(outcome.window.spin_up - 1):g}, halfway "
-            "through the readings, so the fit may be off by more than its standard errors. "
+            "through the readings, and that widens the standard errors. "
             "Give a longer record or more sensors, or the true -initial."
         )
     for name, estimate in outcome.estimates.items():
