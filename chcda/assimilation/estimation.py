@@ -117,7 +117,8 @@ class Fit:
 
     def _conclude(self, objective: Objective, iterate: Iterate, assessment: Assessment) -> None:
         arrived = iterate.is_near(10 * TOLERANCE)
-        self._point = iterate.point + (np.clip(assessment.step, -1, 1) if arrived else 0)
+        if arrived:
+            self._point = iterate.point + assessment.step.clip(-1.0, 1.0)
         # The last step is not checked by a pass, and is as good as the slopes. One that is not taken is all error.
         errors = [assessment.deviations, (0.01 if arrived else 1) * iterate.step]
         errors.append(objective.window.tolerance / iterate.own_slopes)

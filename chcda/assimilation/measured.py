@@ -52,10 +52,14 @@ class FileFeed:
         if not np.array_equal(live, self._live):
             self._live, self._sensors = live, self.place(live) if len(live) else None
         scaled = self._material.scaled(values)
-        if self._warn is not None and abs(scaled).max(initial=0) > FARTHEST_READING:
-            self._warn(self._far_from_the_wells(values[abs(scaled).argmax()], end))
-            self._warn = None
+        self.warn_if_far(scaled, end)
         nudging.observe(self._sensors, scaled)
+
+    def warn_if_far(self, scaled: np.ndarray, time: float) -> None:
+        """Once, of readings that no state could give. It does not communicate."""
+        if self._warn is not None and abs(scaled).max(initial=0) > FARTHEST_READING:
+            self._warn(self._far_from_the_wells(self._material.unscaled(scaled)[abs(scaled).argmax()], time))
+            self._warn = None
 
     def _far_from_the_wells(self, value: float, time: float) -> str:
         low, high = self._material.wells

@@ -88,6 +88,8 @@ def _set_up(problem: Problem, settings: Settings, feed: FileFeed) -> Setup:
     with together(problem.comm):
         if problem.comm.rank == 0:
             frames, record = sort_readings(feed.readings, feed.inside, problem.material, (start, end), step)
+            for frame in range(len(frames)):
+                feed.warn_if_far(record.values[frames.readings(frame, frame + 1)], frames.time(frame))
     frames = problem.comm.bcast(frames)
     if len(frames) < LEAST_FRAMES:
         raise InputError(

@@ -74,7 +74,8 @@ def source_loads(space: Space) -> Floats:
     loads, tests = np.zeros((4, space.local)), weights[:, None] * basis(points)
     for some in chunks(space.mesh.owned_cells):
         parts = Profile(points @ space.mesh.corners[some]).source_parts() @ tests * space.volumes[some, None]
-        np.add.at(loads, (slice(None), space.cell_nodes[some]), parts)
+        for load, part in zip(loads, parts):
+            np.add.at(load, space.cell_nodes[some], part)
     return loads
 
 
