@@ -104,6 +104,7 @@ def stiffness_matrix(space: Space) -> PETSc.Mat:
     return Assembler(space).assemble(cell_loop(space, lambda some: cells.stiffness(space, some)))
 
 
+@logged("chcdaPenalty")
 def interior_penalty_matrix(space: Space, sigma: float | None = None) -> PETSc.Mat:
     """Collective. The C0-IP form a(u, ψ), with the penalty σ/|e|, or the safe one for each facet."""
     inner, boundary = find_facets(space)

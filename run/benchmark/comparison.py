@@ -1,0 +1,113 @@
+"""chcda beside DOLFINx, on the same discrete problem."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from benchmark.measure import MIB, Bench, Measured, print_row
+from benchmark.peer_environment import peer_programs
+from chcda.mesh.load import load_mesh
+
+WAVES = "0.5*cos(7*pi*x)*cos(5*pi*y)"
+PAPER_TWIN = f"twin -scheme c0ip -penalty 10 -nudge_type paper -nudge_omega 400 -initial {WAVES}"
+REPEATS = 3
+# As DOLFINx's Cahn-Hilliard demo solves: Newton, with a new LU factorisation in every iteration.
+PLAIN = {
+    "snes_linesearch_type": "none",
+    "snes_rtol": 1e-8,
+    "snes_stol": 1e-8,
+    "snes_error_if_not_converged": True,
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+}
+
+
+def lagged(iterations: int, **more: Any) -> dict[str, Any]:
+    """One factorisation serves this many iterations, across steps."""
+    return PLAIN | {"snes_lag_jacobian": iterations, "snes_lag_jacobian_persists": True, "snes_max_it": 500} | more
+
+
+def twin(bench: Bench) -> None:
+    """the paper's twin experiment"""
+    boxes, steps = (32, 25) if bench.short else (64, 500)
+    case = {"scheme": "c0ip", "sigma": 10, "epsilon": 0.05, "dt": 0.002, "boxes": boxes, "steps": steps}
+    case |= {"truth": "cross", "initial": "waves", "omega": 400, "sensors": 32}
+    _compare(bench, "twin", f"{PAPER_TWIN} -mesh_n {boxes} -ts_max_steps {steps}", case, lagged(40))
+
+
+def noise(bench: Bench) -> None:
+    """a forward run from noise with epsilon = 0.01, which never settles"""
+    boxes, steps = (48, 3) if bench.short else (128, 30)
+    line = f"run -scheme c0ip -penalty 10 -epsilon 0.01 -initial random -mesh_n {boxes} -ts_max_steps"
+    start = bench.chcda("noise-start", f"{line} 0").folder
+    with h5py.File(next(start.glob("checkpoints/*.h5"))) as file:
+        table = np.zeros((4 * boxes + 1,) * 2)
+        table[tuple(np.rint(file["mesh/points"][()].T * 4 * boxes).astype(int))] = file["fields/phi"][()]
+    np.save(start / "noise.npy", table)
+    case = {"scheme": "c0ip", "sigma": 10, "epsilon": 0.01, "dt": 0.002, "boxes": boxes, "steps": steps}
+    _compare(bench, "noise", f"{line} {steps}", case | {"initial": str(start / "noise.npy")}, lagged(40))
+
+
+def mixed(bench: Bench) -> None:
+    """the mixed form on an unstructured gmsh mesh of a disc"""
+    size, steps = (0.05, 10) if bench.short else (0.02, 200)
+    path = _mesh_a_disc(bench.folder, size)
+    mesh = load_mesh(str(path), 1, 1.0, None).mesh
+    np.savez(path.with_suffix(".npz"), vertices=mesh.vertices, cells=mesh.cells)
+    case = {"scheme": "mixed", "epsilon": 0.05, "dt": 0.002, "steps": steps, "initial": "waves"}
+    case["mesh_file"] = str(path.with_suffix(".npz"))
+    _compare(bench, "mixed", f"run -mesh {path} -initial {WAVES} -ts_max_steps {steps}", case, lagged(40))
+
+
+def _mesh_a_disc(folder: Path, size: float) -> Path:
+    import gmsh
+
+    folder.mkdir(parents=True, exist_ok=True)
+    gmsh.initialize()
+    for name, value in {"General.Terminal": 0, "Mesh.MeshSizeMax": size}.items():
+        gmsh.option.setNumber(name, value)
+    gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.model.mesh.generate(2)
+    gmsh.write(str(folder / "disc.msh"))
+    gmsh.finalize()
+    return folder / "disc.msh"
+
+
+def run_peer(bench: Bench, name: str, case: dict[str, Any]) -> Measured:
+    programs, folder = peer_programs(), bench.folder / name
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "case.json").write_text(json.dumps(case, indent=1))
+    script = Path(__file__).with_name("peer.py")
+    launcher: list[str | Path] = [programs / "mpiexec", "-n", str(bench.ranks), programs / "python", "-I"]
+    return bench.time(name, [*launcher, script, folder / "case.json", folder])
+
+
+def history_error(run: Measured, tight: Measured) -> float:
+    """The largest difference in mass, energy or error_l2 at any step: absolute below 0.1, else relative."""
+    found, exact = run.history, tight.history
+    names = set(found.dtype.names or ()) - {"step", "time", "dt", "misfit"}
+    scales = {name: np.where(abs(exact[name]) < 0.1, 1, abs(exact[name])) for name in names}
+    return max(float((abs(found[name] - exact[name]) / scales[name]).max()) for name in names)
+
+
+def _compare(bench: Bench, name: str, line: str, case: dict[str, Any], tuned: dict[str, Any]) -> None:
+    tight = bench.chcda(f"{name}-tight", f"{line} -snes_stol 1e-11")
+    run_peer(bench, f"{name}-compile", case | {"steps": 0, "solver": PLAIN})
+    repeats = [bench.chcda(f"{name}-chcda", line) for _ in range(1 if bench.short else REPEATS)]
+    ours = sorted(repeats, key=lambda run: run.seconds)[len(repeats) // 2]
+    print(f"{ours.unknowns:,} unknowns, {case['steps']} steps, {ours.iterations} iterations a step in chcda\n")
+    print_row("Program", "Seconds", "Times chcda's", "Peak MiB a rank", "Error", header=True)
+
+    def report(label: str, run: Measured) -> None:
+        ratio, error = run.seconds / ours.seconds, history_error(run, tight)
+        print_row(label, f"{run.seconds:.1f}", f"{ratio:.1f}", run.peak_bytes // MIB, f"{error:.0e}")
+
+    report("chcda", ours)
+    report("DOLFINx, tuned", run_peer(bench, f"{name}-tuned", case | {"solver": tuned}))
+    if bench.plain:
+        report("DOLFINx, as its demos solve", run_peer(bench, f"{name}-plain", case | {"solver": PLAIN}))

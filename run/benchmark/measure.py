@@ -1,0 +1,86 @@
+"""Times whole processes."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+MIB = 2**20
+# The system reports the largest memory of any descendant, counting what it inherits. So a small process starts them.
+STOPWATCH = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+status = subprocess.call(sys.argv[1:], stdout=sys.stderr)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
+"""
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    peak_bytes: int  # of the largest rank
+    log: str
+    folder: Path
+
+    @property
+    def history(self) -> np.ndarray:
+        return np.genfromtxt(self.folder / "history.csv", delimiter=",", names=True)
+
+    def figure(self, pattern: str) -> float:
+        found = re.search(pattern, self.log, re.MULTILINE)
+        if found is None:
+            raise SystemExit(f"the log in {self.folder} has nothing like {pattern!r}")
+        return float(found[1].replace(",", ""))
+
+    def event(self, name: str) -> tuple[int, float]:
+        """The calls and the seconds of an event in the output of -log_view."""
+        found = re.search(rf"^{name} +(\d+) +\S+ +(\S+)", self.log, re.MULTILINE)
+        return (int(found[1]), float(found[2])) if found else (0, 0.0)
+
+    @property
+    def unknowns(self) -> int:
+        return int(self.figure(r"unknowns +([\d,]+)"))
+
+    @property
+    def iterations(self) -> float:
+        return self.figure(r"([\d.]+) iterations a step")
+
+
+@dataclass(frozen=True)
+class Bench:
+    folder: Path
+    ranks: int
+    short: bool
+    plain: bool
+
+    def time(self, name: str, command: Sequence[str | Path]) -> Measured:
+        """From the start of the launcher to its end."""
+        folder = self.folder / name
+        folder.mkdir(parents=True, exist_ok=True)
+        with (folder / "log").open("w") as log:
+            done = subprocess.run(
+                [sys.executable, "-S", "-c", STOPWATCH, *command],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                env=os.environ | {"OMP_NUM_THREADS": "1"},
+            )
+        if done.returncode:
+            raise SystemExit(f"{shlex.join(map(str, command))} failed. See {folder / 'log'}.")
+        seconds, kibibytes = done.stdout.split()
+        return Measured(float(seconds), int(kibibytes) * 1024, (folder / "log").read_text(), folder)
+
+    def chcda(self, name: str, line: str, ranks: int | None = None) -> Measured:
+        launcher = ["mpiexec", "-n", str(ranks or self.ranks), sys.executable, "-m", "chcda"]
+        return self.time(name, [*launcher, *line.split(), "-overwrite", "-output", self.folder / name])
+
+
+def print_row(*cells: object, header: bool = False) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |" + ("\n" + "|---" * len(cells) + "|") * header, flush=True)

@@ -1,0 +1,63 @@
+"""Rates of the inner loops, and of the machine, with all ranks at work together. Usage: roofline.py BOXES"""
+
+import sys
+import time
+from collections.abc import Callable
+
+from chcda.runtime import MPI
+
+# isort: split
+import numpy as np
+
+from chcda.fem.quadrature import simplex_rule
+from chcda.fem.space import Space
+from chcda.linalg.cholesky import Cholesky
+from chcda.mesh.builtin import square
+from chcda.mesh.distributed import distribute
+from chcda.model.forms import InteriorPenalty
+
+COMM = MPI.COMM_WORLD
+# Counted in kernels.c for a triangle: at each quadrature point, and once (the mass matrix and the gradients).
+FLOPS_A_POINT, FLOPS_A_CELL = 25, 190
+
+
+def best_seconds(task: Callable[[], object]) -> float:
+    times = []
+    for _ in range(15):
+        COMM.Barrier()
+        start = time.perf_counter()
+        task()
+        times.append(COMM.allreduce(time.perf_counter() - start, MPI.MAX))
+    return min(times)
+
+
+def main() -> None:
+    stream, block = np.ones(40_000_000), np.ones((1200, 1200))
+    bandwidth = COMM.size * stream.nbytes / best_seconds(lambda: stream @ stream) / 1e9
+    other = block.copy()
+    peak = COMM.size * 2 * len(block) ** 3 / best_seconds(lambda: block @ other) / 1e9
+    lines = [f"Reading memory: {bandwidth:.1f} GB/s. Multiplying dense matrices: {peak:.0f} GFLOP/s.", ""]
+
+    space = Space(distribute(COMM, square(int(sys.argv[1]), 1.0, False) if COMM.rank == 0 else None))
+    form = InteriorPenalty(space, 0.05)
+    matrix = form.matrix(500.0, True, None, (), None)
+    factor = Cholesky(matrix, space.positions[: space.owned])
+    factor.factor(matrix)
+    (x, y), (phi, out), solution = matrix.createVecs(), np.ones((2, space.local)), np.empty(space.owned)
+    factor_bytes, matrix_bytes = 2 * COMM.allreduce(factor.stored_bytes), 12 * matrix.getInfo()["nz_used"]
+    flops = space.mesh.total_cells * (FLOPS_A_POINT * len(simplex_rule(2, 6)[1]) + FLOPS_A_CELL)
+    loops = [
+        ("Triangular solves", lambda: factor.solve(phi[: space.owned], solution), factor_bytes, "GB/s", bandwidth),
+        ("Product with the C0-IP matrix", lambda: matrix.mult(x, y), matrix_bytes, "GB/s", bandwidth),
+        ("Cubic term", lambda: form.kernels.add_diffusion(phi, phi, out, 3.0, 0.0), flops, "GFLOP/s", peak),
+    ]
+    lines += [f"| At {space.size:,} unknowns | ms | Rate | Of the machine's |", "|---|---|---|---|"]
+    for name, task, work, unit, limit in loops:
+        seconds = best_seconds(task)
+        rate = work / seconds / 1e9
+        lines.append(f"| {name} | {1e3 * seconds:.1f} | {rate:.1f} {unit} | {rate / limit:.0%} |")
+    if COMM.rank == 0:
+        print("\n".join(lines))
+
+
+main()

@@ -1,0 +1,80 @@
+"""Where chcda's time goes, and how its cost grows with the mesh and the ranks."""
+
+import sys
+from pathlib import Path
+
+from benchmark.comparison import PAPER_TWIN
+from benchmark.measure import MIB, Bench, print_row
+
+# Events that do not overlap, in the order of a run.
+EVENTS = {
+    "DMPlex: partition, edges, ghosts": "chcdaMesh",
+    "The C0-IP matrix": "chcdaPenalty",
+    "Preconditioner: assembly, ordering, factorisation": "chcdaFactor",
+    "Residuals": "SNESFunctionEval",
+    "Triangular solves": "KSPSolve",
+    "Mass, energy and error": "chcdaDiagnose",
+    "Snapshots": "chcdaSnapshot",
+    "Checkpoints": "chcdaCheckpoint",
+}
+
+
+def profile(bench: Bench) -> None:
+    """where the time of the paper's twin goes"""
+    run = bench.chcda("profile", f"{PAPER_TWIN} -ts_max_steps {25 if bench.short else 500} -log_view")
+    rows = {label: run.event(name) for label, name in EVENTS.items()}
+    in_steps = sum(run.event(name)[1] for name in ("chcdaFactor", "SNESFunctionEval", "KSPSolve"))
+    rows["Prediction, mixing and the rest of a step"] = run.event("chcdaStep")[0], run.event("chcdaStep")[1] - in_steps
+    rows["Starting MPI and Python, and all else"] = 1, run.seconds - sum(seconds for _, seconds in rows.values())
+    print_row("Part", "Calls", "Seconds", "Share", header=True)
+    for label, (calls, seconds) in rows.items():
+        print_row(label, calls, f"{seconds:.2f}", f"{seconds / run.seconds:.0%}")
+
+
+def roofline(bench: Bench) -> None:
+    """the solves and the kernels beside the machine's bandwidth and arithmetic peak"""
+    script, boxes = Path(__file__).with_name("roofline.py"), "32" if bench.short else "256"
+    print(bench.time("roofline", ["mpiexec", "-n", str(bench.ranks), sys.executable, script, boxes]).log, end="")
+
+
+def ranks(bench: Bench) -> None:
+    """100 steps of a forward run, by size and ranks, and the cost of a checkpoint"""
+    small, large, steps = (16, 64, 10) if bench.short else (64, 256, 100)
+    print_row("Unknowns", "Ranks", "Seconds", "In steps", "Peak MiB a rank", "A checkpoint, in steps", header=True)
+    seconds = []
+    for boxes, count in ((small, bench.ranks), (large, 1), (large, bench.ranks)):
+        line = f"run -mesh_n {boxes} -ts_max_steps {steps} -checkpoint_interval {steps // 2} -log_view"
+        run = bench.chcda(f"ranks-{boxes}-{count}", line, count)
+        stepping, (checkpoints, writing) = run.event("chcdaStep")[1], run.event("chcdaCheckpoint")
+        # The first checkpoint holds one time level, so it counts as free. The factorisation is not part of a step.
+        cost = writing / (checkpoints - 1) / ((stepping - run.event("chcdaFactor")[1]) / steps)
+        cells = f"{run.seconds:.1f}", f"{stepping:.1f}", run.peak_bytes // MIB, f"{cost:.1f}"
+        print_row(f"{run.unknowns:,}", count, *cells)
+        seconds.append((run.seconds, stepping))
+    for index, what in enumerate(("Whole process", "Steps alone")):
+        base, serial, parallel = (pair[index] for pair in seconds)
+        print(f"\n{what}: speed-up {serial / parallel:.2f}; the larger mesh costs {parallel / base:.1f} times as much.")
+
+
+def iterations(bench: Bench) -> None:
+    """the iterative solver's counts, by size and ranks"""
+    sizes = (16, 32) if bench.short else (64, 128, 256, 512)
+    cases = [(boxes, bench.ranks) for boxes in sizes] + [(sizes[0], count) for count in (1, 4, 8)[: len(sizes)]]
+    print_row("Unknowns", "Ranks", "Iterations a step", "Seconds in 3 steps", "Peak MiB a rank", header=True)
+    for boxes, count in cases:
+        line = f"run -solver iterative -mesh_n {boxes} -ts_max_steps 3 -output_interval 0 -log_view"
+        run = bench.chcda(f"iterations-{boxes}-{count}", line, count)
+        seconds = f"{run.event('chcdaStep')[1]:.1f}" if count <= bench.ranks else "oversubscribed"
+        print_row(f"{run.unknowns:,}", count, run.iterations, seconds, run.peak_bytes // MIB)
+
+
+def large(bench: Bench) -> None:
+    """the largest runs, with the solver that chcda chooses"""
+    meshes = ("square -mesh_n 64", "cube -mesh_n 8") if bench.short else ("square -mesh_n 512", "cube -mesh_n 50")
+    print_row(
+        "Mesh", "Unknowns", "Solver", "Seconds for 2 steps", "Iterations a step", "GiB in all, at most", header=True
+    )
+    for mesh in meshes:
+        run = bench.chcda(f"large-{mesh.split()[0]}", f"run -mesh {mesh} -ts_max_steps 2 -output_interval 0")
+        solver, memory = "direct" if "Cholesky" in run.log else "iterative", bench.ranks * run.peak_bytes / 2**30
+        print_row(mesh, f"{run.unknowns:,}", solver, f"{run.seconds:.0f}", run.iterations, f"{memory:.1f}")
