@@ -4,7 +4,7 @@ import ctypes
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
 from chcda.bootstrap import MPI, petsc4py
@@ -24,7 +24,7 @@ _given_to_petsc: list[str] = []
 
 def start_petsc(arguments: Arguments) -> None:
     """Every option ends up in PETSc's database, and ours that PETSc found elsewhere (a .petscrc) in `arguments`."""
-    from_root(MPI.COMM_WORLD, lambda: _check_log_file(arguments.petsc.get("log_view", "")))
+    from_root(MPI.COMM_WORLD, lambda: _check_files(arguments.petsc))
     _given_to_petsc[:] = arguments.petsc_words
     # PETSc's signal handlers would replace ours, and print a page where one line is wanted.
     petsc4py.init(["chcda", *_given_to_petsc, "-no_signal_handler"])
@@ -39,8 +39,12 @@ def start_petsc(arguments: Arguments) -> None:
         database.hasName(name)  # Marks it as used, for -options_left.
 
 
-def _check_log_file(viewer: str) -> None:
-    """PETSc would find out only after the run. A viewer is FILE, or [TYPE]:FILE[:FORMAT]."""
+def _check_files(options: Mapping[str, str]) -> None:
+    """PETSc would print a page about these as it starts, or find out only after the run."""
+    for option in ("options_file", "options_file_yaml"):
+        if option in options and not os.path.isfile(options[option]):
+            raise InputError(f"-{option} {options[option]}: there is no such file. Check its name.")
+    viewer = options.get("log_view", "")  # FILE, or [TYPE]:FILE[:FORMAT]
     name = viewer.split(":")[1] if ":" in viewer else viewer
     folder = os.path.dirname(name)
     if folder and not os.access(name if os.path.exists(name) else folder, os.W_OK):

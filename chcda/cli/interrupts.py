@@ -28,7 +28,8 @@ class Interrupts:
         """Call it again after loading a library that may have put in handlers of its own."""
         for number in self._signals:
             signal.signal(number, self._note)
-            signal.siginterrupt(number, False)  # Not every library tries an interrupted system call again.
+            # Not every library tries an interrupted system call again, but Ctrl-C must get through to one that waits.
+            signal.siginterrupt(number, number == signal.SIGINT)
         atexit.register(self._ignore)
 
     def _ignore(self) -> None:

@@ -11,7 +11,7 @@ from chcda.cli.arguments import RIVALS
 from chcda.cli.domain import boxes_a_side, is_built_in
 from chcda.cli.invocation import Invocation
 from chcda.cli.options import OPTIONS, OnRestart, Settings, parse_settings
-from chcda.cli.problem import Problem, material_of, omegas_of
+from chcda.cli.problem import DEFAULT_EPSILON, Problem, end_time_of, material_of, omegas_of
 from chcda.errors import InputError
 from chcda.results.checkpoint import Checkpoint
 from chcda.runtime import PETSc
@@ -53,7 +53,18 @@ def _options_to_store(command: str, texts: dict[str, str], folder: Path) -> dict
     }
     kept = {name: text for name, text in (defaults | texts).items() if OPTIONS[name].on_restart != OnRestart.FORGOTTEN}
     settings = parse_settings(kept)
+    kept = _dependent_defaults(command, settings) | kept
     return kept | {name: _stored_path(path, folder) for name in PATHS if (path := getattr(settings, name))}
+
+
+def _dependent_defaults(command: str, settings: Settings) -> dict[str, str]:
+    values = {
+        "mesh_n": boxes_a_side(settings) if is_built_in(settings) else None,
+        "epsilon": DEFAULT_EPSILON if settings.kappa is None else None,
+        "nudge_omega": omegas_of(settings)[0] if command != "run" or settings.observations else None,
+        "ts_max_time": end_time_of(settings) if settings.ts_max_steps is None else None,
+    }
+    return {name: repr(value) for name, value in values.items() if value is not None}
 
 
 def _stored_path(path: Path, folder: Path) -> str:

@@ -82,7 +82,8 @@ class Terminal:
         self.say(f"chcda: notice: {text}")
 
     def warn(self, text: str) -> None:
-        self._write(f"chcda: warning: {text}", sys.stderr)
+        # A launcher carries the two streams apart, so a line on the other one would land in the middle of the bar.
+        self._write(f"chcda: warning: {text}", sys.stderr if self._bar is None else sys.stdout)
 
     def table(self, title: str, rows: Mapping[str, str]) -> None:
         self.say("\n".join([title, *(f"  {name:<10} {text}" for name, text in rows.items())]))
@@ -106,8 +107,9 @@ class Terminal:
         now, tenth = time.monotonic(), int(10 * share + 1e-9)
         if self._bar is not None:
             self._bar.set_description_str(status, refresh=False)
+            self._bar.n = min(share, 1.0)
             try:
-                self._bar.update(share - self._bar.n)
+                self._bar.update(0)
             except OSError:
                 _silence(sys.stdout)
         elif self._style == "lines" and (tenth > self._last_tenth or now - self._last_line > SECONDS_BETWEEN_LINES):
@@ -137,4 +139,4 @@ def _make_bar(share: float, width: int) -> Any:
     tqdm.monitor_interval = 0
     tqdm.set_lock(threading.RLock())
     layout = "{percentage:3.0f}% |{bar}| {desc} [{elapsed}, {remaining} left]"
-    return tqdm(total=1 + 1e-9, initial=share, file=sys.stdout, ncols=width - 1, bar_format=layout, miniters=0)
+    return tqdm(total=1.0, initial=share, file=sys.stdout, ncols=width - 1, bar_format=layout, miniters=0)

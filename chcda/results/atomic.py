@@ -61,23 +61,20 @@ class Appender:
     def __init__(self, path: Path) -> None:
         self.path = path
         with writing(path):
-            self._descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
-            self._size = os.fstat(self._descriptor).st_size
+            self._file = path.open("ab", buffering=0)
+            self._size = self._file.tell()
 
     def append(self, record: bytes) -> None:
         with writing(self.path):
             try:
                 written = 0
                 while written < len(record):
-                    written += os.write(self._descriptor, record[written:])
+                    written += self._file.write(record[written:])
             except OSError:
-                os.ftruncate(self._descriptor, self._size)
+                self._file.truncate(self._size)
                 raise
         self._size += len(record)
 
     def sync(self) -> None:
         with writing(self.path):
-            os.fsync(self._descriptor)
-
-    def close(self) -> None:
-        os.close(self._descriptor)
+            os.fsync(self._file.fileno())
