@@ -85,11 +85,12 @@ def _draw_theorem(scheme: str, columns: dict[str, Floats], axes: Axes) -> None:
     axes.plot(times, columns["free_error_l2"], color=style.VERMILION, linestyle="--", label="not nudged")
     axes.plot(times, errors, color=style.BLUE, label="nudged")
     axes.plot(times, columns["level"], color=style.INK, linestyle=":", label="discretisation level")
+    axes.set_xlabel("time")
     settled = times[(errors < 2 * columns["level"]) & (times > 0)]
     if len(settled) and 10 * settled.min() < times.max():
         axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(settled.min())), linscale=2)
-        axes.set_xlim(0, times.max())
-    axes.set(title=f"From a wrong start, {style.literal(scheme)}", xlabel="time", ylabel="error, in $L^2$")
+        axes.set(xlim=(0, times.max()), xlabel="time: linear up to the second tick, then logarithmic")
+    axes.set(title=f"From a wrong start, {style.literal(scheme)}", ylabel="error, in $L^2$")
     axes.set_yscale("log" if (errors > 0).any() else "linear")
     axes.grid(True)
     axes.legend(loc="center right")

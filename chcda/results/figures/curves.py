@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from chcda.arrays import Floats
-from chcda.results.figures.style import BLUE, GREY, INK, SHADE
+from chcda.results.figures.style import BLUE, GREY, INK, SHADE, short
 
 # Fewer points than this are marked, since one alone draws no line.
 FEW_POINTS = 12
@@ -44,7 +45,17 @@ def draw_lines(axes: Axes, times: Floats, lines: Sequence[Line], title: str, log
     axes.set(title=title, xlabel="time", xscale="linear" if shown.all() else "log", yscale="log" if log else "linear")
     if times[-1] > times[shown][0]:
         axes.set_xlim(times[shown][0], times[-1])
+    if log:
+        _label_few_decades(axes)
     axes.grid(True)
+
+
+def _label_few_decades(axes: Axes) -> None:
+    low, high = axes.get_ylim()
+    if high < 200 * low:
+        axes.yaxis.set_major_locator(MaxNLocator(5) if high < 6 * low else LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter(lambda value, _: short(value))
+        axes.yaxis.set_minor_locator(NullLocator())
 
 
 def _alone(values: Floats) -> np.ndarray:

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from chcda.errors import InputError
 from chcda.results.figures import style
 from chcda.results.figures.runs import Panel
+from chcda.results.figures.tables import LARGEST
 from chcda.text import read_text
 
 MOST_PARAMETERS = 6
@@ -47,7 +48,7 @@ def _read(path: Path) -> list[Parameter]:
 def _parameter(name: str, entry: dict[str, Any]) -> Parameter:
     value, std = float(entry["value"]), math.nan if entry.get("std") is None else float(entry["std"])
     path = [float(step) for step in entry.get("path") or [entry.get("start", value), value]]
-    if not np.isfinite([value, *path]).all():
+    if not (np.abs([value, *path]) < LARGEST).all():
         raise ValueError(f"{name} is not finite")
     return Parameter(name, value, std, bool(entry.get("determined", True)), path)
 
@@ -59,7 +60,7 @@ def _draw(parameter: Parameter, axes: Axes) -> None:
     title = f"{style.literal(parameter.name)} = {value:.6g}"
     if not parameter.determined:
         title += ", not fixed by the readings"
-    elif math.isfinite(std):
+    elif abs(std) < LARGEST:
         title += f" ± {std:.2g}"
         axes.axhspan(
             value - 2 * std, value + 2 * std, color=colour, alpha=0.2, linewidth=0, label="± 2 standard errors"

@@ -12,12 +12,12 @@ from chcda.errors import InputError
 from chcda.results.checkpoint import Checkpoint
 from chcda.results.figures.section import Section
 from chcda.results.figures.tables import ResultTable
-from chcda.results.folder import Folder
+from chcda.results.folder import STEP_FILES, Folder
 from chcda.results.store import DamagedFile, reading, verify
 
 Curves = dict[str, Floats]
 
-_DRAWN_COLUMN = re.compile(r"time|truth_energy|(mass|energy|error_l2|misfit)(_grid\d+_omega\w+)?")
+_DRAWN_COLUMN = re.compile(r"step|time|truth_energy|(mass|energy|error_l2|misfit)(_grid\d+_omega\w+)?")
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class SavedRun:
             history = self.checkpoint.history()
             return {name: history.column(name) for name in history.columns}
         table = ResultTable(self._folder.history, ["step", "time"])
-        curves = table.numbers(list(filter(_DRAWN_COLUMN.fullmatch, table.names)), complete=["time"])
+        curves = table.numbers(list(filter(_DRAWN_COLUMN.fullmatch, table.names)), complete=["step", "time"])
         if not any(name.startswith(("energy", "error_l2", "misfit")) for name in curves):
             raise InputError(f"{table.path} has no column energy, error_l2 or misfit. Restore the file.")
         order = np.argsort(curves["time"], kind="stable")
@@ -81,15 +81,15 @@ class SavedRun:
 
     def states_near(self, times: Sequence[float]) -> list[State]:
         """The snapshots that are nearest to the times, each once and in order."""
-        snapshots, history = self._snapshots(), self.curves["time"]
+        snapshots = self._snapshots()
         if not snapshots or self._last is None:
             return []
-        taken = history[np.minimum([step for step, _ in snapshots], len(history) - 1)]
+        taken = np.interp([step for step, _ in snapshots], self.curves["step"], self.curves["time"])
         chosen = sorted({int(abs(taken - time).argmin()) for time in times})
         return list(filter(None, (self._whole_snapshot(snapshots[index][1]) for index in chosen)))
 
     def _snapshots(self) -> list[tuple[int, Path]]:
-        paths = self._folder.fields.glob(f"step_{'[0-9]' * 10}.h5")
+        paths = self._folder.fields.glob(STEP_FILES)
         return sorted((int(path.stem.removeprefix("step_")), path) for path in paths)
 
     def _whole_snapshot(self, path: Path) -> State | None:

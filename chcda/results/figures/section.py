@@ -13,6 +13,8 @@ SUB_TRIANGLES = 70_000
 MOST_CUTS = 24
 # Past this many, cells are as small as pixels, and their midpoints add nothing.
 MOST_CELLS_TO_CUT = 250_000
+# A domain that is taller than this for its width is drawn lying down.
+TALLEST = 2.5
 # With the corners of a tetrahedron sorted by height and the first k not above a plane: the triangles of the cut, each
 # as three edges.
 _CUTS = {
@@ -47,6 +49,8 @@ class Section:
         barycentric, pattern = _subdivision(cuts)
         self._basis = basis(barycentric)
         self.triangles = (len(barycentric) * np.arange(count)[:, None, None] + pattern).reshape(-1, 3)
+        width, height = np.ptp(self.bounds[:, self.axes], axis=0)
+        self.axes = self.axes[::-1] if height > TALLEST * width else self.axes
         self.positions = np.column_stack([self.sample(points[:, axis]) for axis in self.axes])
 
     @property

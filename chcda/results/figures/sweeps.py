@@ -94,7 +94,8 @@ def _outcome(table: Curves, column: str, title: str, axes: Axes) -> None:
     ticks, places = np.unique(across, return_inverse=True)
     log = column == "error_l2" and (values > 0).all()
     distinct = np.unique(groups)
-    for index, (group, colour) in enumerate(zip(distinct, style.colours(len(distinct)))):
+    colours = style.colours(len(distinct)) if len(distinct) > 1 else [style.INK]
+    for index, (group, colour) in enumerate(zip(distinct, colours)):
         rows = np.flatnonzero(groups == group)
         rows = rows[np.argsort(places[rows])]
         axes.plot(places[rows], values[rows], color=colour, marker=style.MARKERS[index % len(style.MARKERS)])

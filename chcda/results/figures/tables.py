@@ -14,6 +14,8 @@ from chcda.errors import InputError
 from chcda.text import read_chunks
 
 DELIMITERS = ",;\t| "
+# The arithmetic of an axis overflows not far beyond this.
+LARGEST = 1e200
 _UNIT = re.compile(r"\s*[(\[].*")
 
 
@@ -60,6 +62,11 @@ class ResultTable:
         reader = NumberReader(str(self.path))
         columns = {name: reader.convert(name, self.texts(name), self._lines) for name in names}
         reader.check_decimal_marks()
+        for name, column in columns.items():
+            if (huge := abs(column) > LARGEST).any():
+                raise InputError(
+                    f"{self.path}, line {self._lines[huge.argmax()]}: {name} is too large. Correct the row."
+                )
         for name in complete:
             if (empty := np.isnan(columns[name])).any():
                 raise InputError(
