@@ -1,7 +1,9 @@
 """The check that a uniform penalty leaves the C0-IP form positive."""
 
+import numpy as np
+
 from chcda.errors import InputError
-from chcda.fem.facets import PENALTY_MARGIN, find_facets
+from chcda.fem.facets import find_facets
 from chcda.fem.space import Space
 from chcda.linalg.cholesky import Cholesky, NotDefinite
 from chcda.model.forms import InteriorPenalty
@@ -10,9 +12,16 @@ from chcda.runtime import MPI
 
 
 def surely_enough(space: Space) -> float:
-    """Collective. By Young's inequality, any uniform penalty above this leaves the form positive."""
-    bounds = [(facets.safe_penalty() / facets.penalty(1.0)).max(initial=0) for facets in find_facets(space)]
-    return float(space.comm.allreduce(max(bounds), MPI.MAX) / PENALTY_MARGIN)
+    """Collective. By Young's inequality, any uniform penalty above this leaves the form positive.
+
+    A cell's ∫|∇²v|² must pay |F| v_nn²/penalty for each of its boundary facets, and half that for each inner one.
+    """
+    dimension, owned = space.dimension, slice(space.mesh.owned_cells)
+    volumes, boundary = space.volumes[owned, None], find_facets(space)[1]
+    measures = dimension * volumes * np.linalg.norm(space.gradients[owned], axis=2)
+    debts = measures ** (dimension / (dimension - 1)) / volumes / 2
+    debts[boundary.cells[:, 0], boundary.opposite[:, 0]] *= 2
+    return float(space.comm.allreduce(debts.sum(axis=1).max(initial=0), MPI.MAX))
 
 
 def check_penalty(form: InteriorPenalty, sigma: float) -> None:

@@ -2,11 +2,7 @@
 
 import math
 
-import numpy as np
-
-from chcda.arrays import Floats
-from chcda.linalg.small import least_squares
-from chcda.parallel import summed
+from chcda.linalg.vectors import Mixer
 from chcda.runtime import MPI, PETSc
 
 Reason = PETSc.SNES.ConvergedReason
@@ -27,16 +23,12 @@ class Anderson:
     """
 
     def __init__(self, comm: MPI.Comm, unknowns: int, fields: int, total_nodes: int) -> None:
-        self._comm, self._fields, self._total_nodes = comm, fields, total_nodes
-        # The differences between successive corrections (of φ alone), and between successive images x − P⁻¹F(x).
-        self._corrections, self._images = np.empty((DEPTH, unknowns // fields)), np.empty((DEPTH, unknowns))
-        self._gram = np.zeros((DEPTH, DEPTH))
-        self._pairs = 0
+        self._mixer, self._total_nodes = Mixer(comm, unknowns // fields, fields, DEPTH), total_nodes
         self._work: list[PETSc.Vec] = []
         self.tolerance = math.inf
 
     def forget(self) -> None:
-        self._pairs = 0
+        self._mixer.forget()
 
     def view(self, _: PETSc.SNES, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(f"  Anderson acceleration of depth {DEPTH}; the norm is that of the correction\n")
@@ -45,45 +37,20 @@ class Anderson:
         self._work = self._work or [x.duplicate(), x.duplicate()]
         residual, correction = self._work
         ksp, norms = snes.getKSP(), list[float]()
-        previous: tuple[Floats, Floats] | None = None
         while True:
             snes.computeFunction(x, residual)
             ksp.solve(residual, correction)
-            latest = np.array(correction.array_r[:: self._fields]), x.array_r - correction.array_r
-            norm, mixed = self._mix(latest, previous)
+            norm = math.sqrt(self._mixer.advance(x.array_w, correction.array_r, first=not norms) / self._total_nodes)
             snes.monitor(len(norms), norm)
             norms.append(norm)
             reason = _verdict(norms, snes.getTolerances(), self.tolerance)
             if ksp.getConvergedReason() < 0 and ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
                 reason = Reason.DIVERGED_LINEAR_SOLVE
-            x.array_w[:], previous = mixed, latest
             if reason:
                 break
         snes.setIterationNumber(len(norms))
         snes.setFunctionNorm(norm if math.isfinite(norm) else 0.0)
         snes.setConvergedReason(reason)
-
-    def _mix(self, latest: tuple[Floats, Floats], previous: tuple[Floats, Floats] | None) -> tuple[float, Floats]:
-        """The norm of the latest correction, and the next iterate."""
-        correction, image = latest
-        slot = self._pairs % DEPTH
-        if previous is not None:
-            np.subtract(correction, previous[0], out=self._corrections[slot])
-            np.subtract(image, previous[1], out=self._images[slot])
-            self._pairs += 1
-        count = min(self._pairs, DEPTH)
-        kept = self._corrections[:count]
-        products = [[correction @ correction], kept @ correction, [] if previous is None else kept @ kept[slot]]
-        sums = summed(self._comm, np.concatenate(products))
-        if not np.isfinite(sums).all():
-            return math.nan, image
-        norm = math.sqrt(sums[0] / self._total_nodes)
-        if previous is not None:
-            self._gram[slot, :count] = self._gram[:count, slot] = sums[1 + count :]
-        if count == 0:
-            return norm, image
-        weights = least_squares(self._gram[:count, :count], sums[1 : 1 + count], damping=1e-11)
-        return norm, image - weights @ self._images[:count]
 
 
 def _verdict(norms: list[float], tolerances: tuple[float, float, float, int], tolerance: float) -> int:

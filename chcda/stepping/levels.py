@@ -7,7 +7,7 @@ import numpy as np
 
 from chcda.arrays import Floats
 from chcda.linalg.small import least_squares
-from chcda.parallel import summed
+from chcda.linalg.vectors import combination, gram_of_combinations
 from chcda.runtime import MPI
 
 KEPT_LEVELS = 6
@@ -38,7 +38,7 @@ class Levels:
 
     def extrapolated(self, time: float, degree: int) -> Floats:
         """The polynomial through the last `degree + 1` states, at `time`."""
-        return _newton_terms(self.times[: degree + 1], time).sum(axis=0) @ np.array(self.states[: degree + 1])
+        return combination(_newton_terms(self.times[: degree + 1], time).sum(axis=0), self.states[: degree + 1])
 
     def predicted(self, comm: MPI.Comm, time: float) -> tuple[Floats, float]:
         """Collective. A first guess of the state at `time`, and the sum of squares of the change in φ that it expects.
@@ -48,15 +48,15 @@ class Levels:
         """
         if len(self.times) < 3:
             return self.states[0], np.inf
-        rows, states = _predictor_rows(_in_steps(self.times, time)), np.array(self.states)
-        terms = rows @ np.ascontiguousarray(states[:, :: self.fields])
-        count = len(rows) // 2
-        gram = summed(comm, terms @ terms.T)
+        rows = _predictor_rows(_in_steps(self.times, time))
+        gram, count = gram_of_combinations(comm, rows, self.states, self.fields), len(rows) // 2
         weights = least_squares(gram[:count, :count], gram[:count, count], damping=1e-13)
         coming = gram[count + 1 :, count + 1 :]
         if not weights @ coming @ weights <= MOST_SPEED_UP**2 * coming[0, 0]:
             return self.states[0], float(coming[0, 0])
-        return states[0] + weights @ rows[count + 1 :] @ states, float(coming[0, 0])
+        of_states = weights @ rows[count + 1 :]
+        of_states[0] += 1
+        return combination(of_states, self.states), float(coming[0, 0])
 
 
 def _in_steps(times: tuple[float, ...], time: float) -> tuple[float, ...]:

@@ -85,7 +85,7 @@ class Run:
         self.problem = NonlinearProblem(
             residual, self.state, petsc_options_prefix=prefix, petsc_options=case["solver"], jit_options=COMPILER
         )
-        self.phi = phi
+        self.phi: Any = phi
         self.densities = {"mass": phi, "energy": (phi**2 - 1) ** 2 / 4 + epsilon**2 / 2 * inner(grad(phi), grad(phi))}
 
     def step(self) -> None:

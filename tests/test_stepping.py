@@ -1,4 +1,4 @@
-"""Where steps end, and the first guess of a step."""
+"""Where steps end, the first guess of a step, and the mixing of iterates."""
 
 import itertools
 import math
@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chcda.errors import SolveError
+from chcda.linalg.vectors import Mixer, combination, gram_of_combinations
 from chcda.runtime import MPI
 from chcda.stepping.clock import Clock
 from chcda.stepping.levels import Levels
@@ -77,3 +78,25 @@ def test_prediction_is_exact_for_a_few_decaying_modes():
     times = [0.5, 0.4, 0.3, 0.2, 0.1, 0.0]
     guess, _ = Levels.of_fields(times, list(map(state, times)), 1).predicted(MPI.COMM_SELF, 0.6)
     np.testing.assert_allclose(guess, state(0.6), atol=1e-7)
+
+
+@given(st.integers(0, 700), st.sampled_from([1, 2]), st.integers(0, 2**32))
+def test_vector_kernels_match_plain_numpy(nodes, fields, seed):
+    generator = np.random.default_rng(seed)
+    vectors, weights = generator.normal(size=(6, nodes * fields)), generator.normal(size=(9, 6))
+    terms = weights @ vectors
+    np.testing.assert_allclose(combination(weights[0], list(vectors)), terms[0], atol=1e-13)
+    gram = gram_of_combinations(MPI.COMM_SELF, weights, list(vectors), fields)
+    np.testing.assert_allclose(gram, terms[:, ::fields] @ terms[:, ::fields].T, atol=1e-9)
+
+
+@pytest.mark.parametrize("fields", [1, 2])
+def test_mixing_solves_a_problem_with_four_eigenvalues_in_six_iterations(fields):
+    generator = np.random.default_rng(0)
+    slopes, solution = generator.choice([0.05, 0.4, 1.0, 2.5], 300 * fields), generator.normal(size=300 * fields)
+    mixer, x = Mixer(MPI.COMM_SELF, 300, fields, 8), np.zeros(300 * fields)
+    for iteration in range(6):
+        correction = slopes * (x - solution)
+        assert mixer.advance(x, correction, first=iteration == 0) == pytest.approx((correction[::fields] ** 2).sum())
+    # In exact arithmetic it would be zero. The kept differences have single precision.
+    assert np.linalg.norm(x - solution) < 1e-5 * np.linalg.norm(solution)
