@@ -53,8 +53,11 @@ def _boomeramg(dimension: int) -> Defaults:
 
 
 def _gamg() -> Defaults:
-    """Aggregation needs the W-cycle: the square of a V-cycle loses accuracy with every level."""
+    """Two W-cycles of aggregation are as accurate as one V-cycle of BoomerAMG."""
     return {
+        "ksp_type": "richardson",
+        "ksp_max_it": 2,
+        "ksp_norm_type": "none",
         "pc_type": "gamg",
         "pc_mg_cycle_type": "w",
         "pc_gamg_threshold": 0.02,

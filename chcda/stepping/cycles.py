@@ -13,7 +13,7 @@ from chcda.stepping.terms import LowRank
 
 # Every rank holds a dense matrix of this size. Denser sensors leave smaller outlying eigenvalues.
 MOST_CORRECTED_SENSORS = 4096
-# The correction doubles the cost of a cycle. Below this eigenvalue, GMRES does as well without it.
+# The correction doubles the cost of a cycle. Below this eigenvalue, a Krylov method does as well without it.
 LEAST_CORRECTED_EIGENVALUE = 30.0
 
 

@@ -1,7 +1,7 @@
-"""The iterative preconditioner: a loose GMRES solve with P, on multigrid. Its cost is linear in the unknowns.
+"""The iterative preconditioner: a loose Krylov solve with P, on multigrid. Its cost is linear in the unknowns.
 
 One application of the cycles is near P⁻¹ only in the energy norm: from a rough residual it can make a smooth error that
-is far larger than the correction. The nonlinear iteration needs the correction's values, and so GMRES goes on until its
+is far larger than the correction. The nonlinear iteration needs the correction's values, so the solve goes on until its
 preconditioned residual, which estimates the error, is a small part of its solution.
 """
 
@@ -21,7 +21,7 @@ PREFIX = "inner_"
 # The default of -inner_ksp_rtol: the error that may be left in a correction, as a part of the correction.
 LOOSENESS = 0.1
 MOST_ITERATIONS = 1000
-RESTART = 60
+KRYLOV_DEFAULTS = {"ksp_gmres_restart": 60, "ksp_gmres_cgs_refinement_type": "refine_ifneeded", "ksp_fcg_nprealloc": 4}
 # Where the correction to φ is below this part of that to ν, the tolerance follows the latter.
 LEAST_SHARE_OF_PHI = 1e-6
 TAKE_ANY_MAP = ("preonly", "richardson", "fgmres", "gcr", "fcg")
@@ -43,10 +43,10 @@ class Iterative:
         """Collective."""
         matrix = self._operators.renew(shift, sparse_only=False)
         self.linear.renew()
-        self._ksp = self._ksp or _gmres(matrix, self._operators, self.linear)
+        self._ksp = self._ksp or _krylov(matrix, self._operators, self.linear)
 
     def suit(self, outer: PETSc.KSP) -> None:
-        """Gives the cycles alone to a Krylov method, which needs a linear map, and does the inner GMRES's work."""
+        """Gives the cycles alone to a Krylov method, which needs a linear map, and does the inner one's work."""
         if outer.getType() not in TAKE_ANY_MAP and outer.getPC().getType() == PETSc.PC.Type.PYTHON:
             outer.getPC().setPythonContext(self.linear)
 
@@ -91,20 +91,24 @@ class _Scaled:
             self._cycles.view(owner, viewer)
 
 
-def _gmres(matrix: PETSc.Mat, operators: Operators, cycles: Cycles) -> PETSc.KSP:
+def _krylov(matrix: PETSc.Mat, operators: Operators, cycles: Cycles) -> PETSc.KSP:
+    """GMRES would not do for the C0-IP form: it shrinks the estimate by making smooth and rough errors cancel in it.
+
+    Conjugate gradients are the flexible kind, as the cycles are not quite symmetric where the two factors differ.
+    """
     comm, scaled = matrix.getComm(), _Scaled(matrix, operators, cycles)
     shell = PETSc.Mat().createPython(matrix.getSizes(), scaled, comm)
     shell.setUp()
     ksp = PETSc.KSP().create(comm)
     ksp.setOptionsPrefix(PREFIX)
     ksp.setOperators(shell)
-    ksp.setType(PETSc.KSP.Type.GMRES)
-    ksp.setGMRESRestart(RESTART)
+    ksp.setType("fcg" if operators.form.fields == 1 else "gmres")
+    ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)
     ksp.setTolerances(rtol=LOOSENESS, max_it=MOST_ITERATIONS)
     ksp.getPC().setType(PETSc.PC.Type.PYTHON)
     ksp.getPC().setPythonContext(scaled)
     ksp.setConvergenceTest(functools.partial(_test, matrix.createVecRight(), operators.form.fields))
-    with multigrid.defaults(PREFIX, {"ksp_gmres_cgs_refinement_type": "refine_ifneeded"}):
+    with multigrid.defaults(PREFIX, KRYLOV_DEFAULTS):
         ksp.setFromOptions()
     return ksp
 
