@@ -170,6 +170,9 @@ class StepSolver:
             self._renew()
         stol = self.snes.getTolerances()[2]
         self._anderson.tolerance = min(stol, max(SHARE_OF_THE_CHANGE * expected_change, 1e-3 * stol))
+        if not self._has_our_preconditioner and self._kind not in NEWTON_TYPES and self.term.low_rank() is not None:
+            # The mass matrix that stands for the low-rank part is too stiff, so corrections understate the error.
+            self._anderson.tolerance /= 1 + self.term.strength / terms.shift
         reason = self._run(self.snes, guess)
         self.operators.count(self.snes.getIterationNumber(), terms.shift)
         if reason < 0:
