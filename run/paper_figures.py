@@ -122,7 +122,7 @@ def draw_all(folder: Path, twins: Twins) -> None:
 def error_at(twin: Twin, time: float) -> str:
     if time > twin["time"][-1] * (1 + 1e-9):
         return "-"
-    error = np.interp(time, twin["time"], twin["error_l2"])
+    error = float(np.interp(time, twin["time"], twin["error_l2"]))
     return (
         f"<{FLOOR:.0e}".replace("e-0", "e-") if error < FLOOR else f"{error:.2f}" if error >= 0.095 else _short(error)
     )

@@ -32,7 +32,7 @@ class ResultTable:
 
     def _body(self, lines: list[str], start: int, delimiter: str) -> tuple[list[int], list[list[str]]]:
         width = 1 + max(place for place, name in enumerate(self.names) if name)
-        reader, numbers, rows = split_rows(lines[start:], delimiter), [], []
+        reader, numbers, rows = split_rows(lines[start:], delimiter), [], list[list[str]]()
         try:
             for row in reader:
                 line = start + reader.line_num
