@@ -17,6 +17,7 @@ from chcda.parallel import from_root
 # file that cannot be opened, an unknown type, a missing package, and bad input.
 CAUSED_BY_OPTIONS = {56, 58, 60, 61, 62, 63, 65, 73, 75, 83, 85, 86, 87, 92, 95}
 OUT_OF_MEMORY = 55
+FROM_A_CALLBACK = (-1, 101)
 # PETSc reads these as it ends.
 READ_LAST = ("log_", "options_", "malloc_", "memory_", "objects_", "citations", "mpidump", "get_total_flops")
 _given_to_petsc: list[str] = []
@@ -68,9 +69,18 @@ def unused_options(names: Iterable[str], ranks: int) -> list[str]:
     return []
 
 
-def explain(error: Exception) -> ChcdaError:
-    """One message for an exception that we did not raise ourselves."""
-    code = getattr(error, "ierr", None) if "petsc4py.PETSc" in sys.modules else None
+def _petsc_code(error: BaseException) -> int | None:
+    return getattr(error, "ierr", None) if "petsc4py.PETSc" in sys.modules else None
+
+
+def explain(error: BaseException) -> ChcdaError:
+    """One message for any exception."""
+    # Newer petsc4py wraps what a callback raised in an error of its own.
+    while _petsc_code(error) in FROM_A_CALLBACK and (cause := error.__cause__ or error.__context__):
+        error = cause
+    if isinstance(error, ChcdaError):
+        return error
+    code = _petsc_code(error)
     if isinstance(error, MemoryError) or code == OUT_OF_MEMORY:
         return ChcdaError("out of memory. Use a coarser mesh, or more nodes.")
     text = str(error)

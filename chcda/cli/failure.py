@@ -8,7 +8,6 @@ from contextlib import suppress
 
 from chcda.bootstrap import MPI
 from chcda.cli.database import explain
-from chcda.errors import ChcdaError
 
 # How long a rank that has failed waits for the others to fail too, before it ends them.
 SECONDS_TO_AGREE = 2.0
@@ -21,7 +20,7 @@ def fail(comm: MPI.Comm, error: Exception) -> int:
 
     `comm` must serve nothing else, since the other ranks may be in the middle of any collective call.
     """
-    failure = error if isinstance(error, ChcdaError) else explain(error)
+    failure = explain(error)
     if _all_have_failed(comm):
         if comm.rank == 0:
             _tell(error, str(failure))
