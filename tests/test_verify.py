@@ -56,12 +56,12 @@ def test_orders_in_2d_on_one_rank_and_on_three(tmp_path):
 
 
 def test_orders_in_h_in_3d(tmp_path):
-    chcda("verify -verify_dimension 3 -verify_study space -ts_type bdf -output", tmp_path, ranks=2)
+    chcda("verify -verify_dimension 3 -verify_study space -output", tmp_path)
     assert {(key[1], key[4]) for key in checked_series(tmp_path)} == set(SPACE)
 
 
 def test_the_nudged_error_falls_and_stays_while_the_free_one_does_not(tmp_path):
-    chcda("verify -verify_study theorem -verify_steps 600 -scheme c0ip -output", tmp_path)
+    chcda("verify -verify_study theorem -verify_steps 600 -scheme c0ip -output", tmp_path, ranks=2)
     rows = rows_of(tmp_path / "verify_theorem.csv")
     assert list(rows[0]) == ["scheme", "step", "time", "error_l2", "free_error_l2", "level"]
     nudged, free, level = (np.array([float(row[name]) for row in rows]) for name in list(rows[0])[3:])

@@ -24,7 +24,7 @@ from chcda.verification.theorem import LongRun, long_run
 ORDER_COLUMNS = ("study", "scheme", "ts_type", "dimension", "norm", "size", "error", "order")
 THEOREM_COLUMNS = ("scheme", "step", "time", "error_l2", "free_error_l2", "level")
 # Rough costs for the progress bar, by dimension: of a scheme with one time scheme, and of a step of the long run.
-SPACE_COST, TIME_COST, STEP_COST = {2: 0.5, 3: 5.0}, {2: 0.7, 3: 1.0}, {2: 0.002, 3: 0.01}
+SPACE_COST, TIME_COST, STEP_COST = {2: 0.5, 3: 10.0}, {2: 1.5, 3: 2.0}, {2: 0.004, 3: 0.01}
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,6 @@ def main(invocation: Invocation) -> int:
     terminal.table(f"chcda {__version__} verify", header)
     series, runs = _carry_out(invocation, _tasks(invocation, schemes, ts_types))
 
-    for _, group in itertools.groupby(series, lambda one: (one.study, one.dimension, one.scheme, one.ts_type)):
-        terminal.say(_order_table(list(group)))
-    for run in runs:
-        terminal.say(_theorem_table(run))
     files = folder.publish(lambda path: _write(path, series, runs))
     verdicts = [one.passed for one in series] + [finding.passed for run in runs for finding in run.findings()]
     rows = {"results": ", ".join(map(str, files)), "next": f"chcda plot {shlex.quote(str(settings.output))}"}
@@ -71,8 +67,10 @@ def _tasks(invocation: Invocation, schemes: Sequence[str], ts_types: Sequence[st
     settings, comm, tasks = invocation.settings, invocation.comm, []
     for name, study, costs in (("space", space_study, SPACE_COST), ("time", time_study, TIME_COST)):
         for dimension in sorted(settings.verify_dimension) if name in settings.verify_study else ():
-            run = functools.partial(study, comm, dimension, schemes, ts_types)
-            tasks.append(Task(f"{name}, {dimension}D", costs[dimension] * len(schemes) * len(ts_types), run))
+            # The fine cubes are costly, and the time scheme has no part in their error.
+            chosen = ts_types[-1:] if (name, dimension) == ("space", 3) else ts_types
+            run = functools.partial(study, comm, dimension, schemes, chosen)
+            tasks.append(Task(f"{name}, {dimension}D", costs[dimension] * len(schemes) * len(chosen), run))
     # The long run is made once for a scheme, as near to the theorem's own setting as the options allow.
     dimension, steps = min(settings.verify_dimension), settings.verify_steps
     for scheme in schemes if "theorem" in settings.verify_study else ():
@@ -82,6 +80,7 @@ def _tasks(invocation: Invocation, schemes: Sequence[str], ts_types: Sequence[st
 
 
 def _carry_out(invocation: Invocation, tasks: list[Task]) -> tuple[list[Series], list[LongRun]]:
+    """Each table is shown as soon as it is known."""
     terminal, total, done = invocation.terminal, sum(task.cost for task in tasks), 0.0
     series, runs = list[Series](), list[LongRun]()
 
@@ -94,8 +93,11 @@ def _carry_out(invocation: Invocation, tasks: list[Task]) -> tuple[list[Series],
             result = task.run(functools.partial(show, task, done))
             if isinstance(result, LongRun):
                 runs.append(result)
+                terminal.say(_theorem_table(result))
             else:
                 series += result
+                for _, group in itertools.groupby(result, lambda one: (one.scheme, one.ts_type)):
+                    terminal.say(_order_table(list(group)))
             done += task.cost
     finally:
         terminal.end_progress()

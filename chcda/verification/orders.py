@@ -16,7 +16,7 @@ EPSILON = 0.3
 # How far the last observed order may lie from the expected one, on either side.
 ORDER_TOLERANCE = 0.2
 
-BOXES = {2: (4, 8, 16, 32), 3: (4, 6, 9, 12)}
+BOXES = {2: (4, 8, 16, 32), 3: (4, 8, 11, 13)}
 # Quadratic C0-IP elements gain only one order from H² to L², since the dual problem is of fourth order too.
 SPACE_ORDERS = {"c0ip": {"L2": 2, "H1": 2, "H2": 1}, "mixed": {"L2": 3, "H1": 2, "H2": 1}}
 # Both time schemes are exact for an amplitude that is linear in time, so all of the error is that of space.
