@@ -44,6 +44,7 @@ class Setup:
     feed: FileFeed
     frames: Frames
     record: Record | None  # on rank 0
+    iterative: bool = False
     _placed: dict[int, Sensors] = field(default_factory=dict)
 
     def sensors(self, frame: int) -> Sensors:
@@ -93,7 +94,7 @@ class Filter(Simulation):
         return self._member.levels.phi()
 
     def _stepper(self, form: Form, material: Material, term: Term) -> Stepper:
-        stepper = Stepper(form, term, material.diffusivity, self._setup.split)
+        stepper = Stepper(form, term, material.diffusivity, self._setup.split, self._setup.iterative)
         stepper.solver.snes.setTolerances(stol=self._window.tolerance)
         return stepper
 
@@ -101,6 +102,15 @@ class Filter(Simulation):
         """Up to the end of the window. The clocks count time from the start of the pass."""
         schedule = Schedule(end_step=int(self._setup.frames.steps[self._window.stop - 1]))
         return iter(TimeLoop(self, schedule, Clock(self._setup.frames.step_size)))
+
+    def close(self) -> None:
+        """PETSc's garbage collection would destroy the solvers too, but it loses the matrices that they then drop."""
+        self._member.stepper.solver.snes.destroy()
+        self._close_nudged()
+
+    def _close_nudged(self) -> None:
+        if self._nudged is not None:
+            self._nudged[2].solver.snes.destroy()
 
     def attempt(self, clock: Clock, schedule: Schedule) -> None:
         before, frame = self._member.levels, self.frames_done
@@ -117,6 +127,7 @@ class Filter(Simulation):
         setup, diffusivity = self._setup, self.material.diffusivity
         gain = gain_at(frame + 1 - self._window.spin_up, self._least_gain)
         if self._nudged is None or self._nudged[0] != gain:
+            self._close_nudged()
             nudging = setup.operator(gain / (setup.frames.step_size * diffusivity))
             self._nudged = gain, nudging, self._stepper(self.form, self.material, nudging)
         return self._nudged[1:]

@@ -5,7 +5,7 @@ Rank 0 alone holds the readings and takes the optimiser's decisions, so round-of
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -108,8 +108,9 @@ class Passes:
         values = values if probe is None else values + probe.noise(len(values))
         start = self._other_start if probe and probe.other_start else self._start
         run = Filter(self.setup, material, start, window, values)
-        for clock in run.steps():
-            self._on_step(self.count, clock.step / self.setup.frames.steps[window.stop - 1])
+        with closing(run):
+            for clock in run.steps():
+                self._on_step(self.count, clock.step / self.setup.frames.steps[window.stop - 1])
         return run.forecasts[fitted]
 
     def spin_up(self, material: Material, window: Window) -> int | None:
@@ -120,9 +121,10 @@ class Passes:
     def _spin_up(self, material: Material, window: Window) -> int | None:
         space, frames = self.setup.form.space, self.setup.frames
         one, other = self.begin(material, window), Filter(self.setup, material, self._other_start, window, self.values)
-        for clock, _ in zip(one.steps(), other.steps()):
-            self._on_step(self.count, clock.step / frames.steps[window.stop - 1])
-            gap = math.sqrt(space.comm.allreduce(np.sum((one.phi - other.phi) ** 2)) / space.size)
-            if self._comm.bcast(gap <= max(FORGOTTEN * one.misfit, FORGOTTEN_FLOOR)):
-                return one.frames_done
+        with closing(one), closing(other):
+            for clock, _ in zip(one.steps(), other.steps()):
+                self._on_step(self.count, clock.step / frames.steps[window.stop - 1])
+                gap = math.sqrt(space.comm.allreduce(np.sum((one.phi - other.phi) ** 2)) / space.size)
+                if self._comm.bcast(gap <= max(FORGOTTEN * one.misfit, FORGOTTEN_FLOOR)):
+                    return one.frames_done
         return None
