@@ -28,6 +28,7 @@ class Case:
     n: int = 10
     periodic: bool = False
     graded: bool = False
+    flattened: float = 1.0
     length: float = 1.0
     dt: float = 0.002
     steps: int = 2
@@ -54,6 +55,8 @@ def make_space(comm, case):
         inner = ((unit > 0) & (unit < 1)).all(axis=1, keepdims=True)
         unit = unit + inner * np.random.default_rng(1).uniform(-0.1, 0.1, unit.shape) / case.n
         mesh = dataclasses.replace(mesh, vertices=case.length * unit * (0.3 + 0.7 * unit))
+    if case.flattened != 1:
+        mesh = dataclasses.replace(mesh, vertices=mesh.vertices / [1, case.flattened])
     return Space(distribute(comm, mesh if comm.rank == 0 else None))
 
 

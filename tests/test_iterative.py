@@ -53,6 +53,7 @@ def assert_agrees(result):
         Case(graded=True),
         Case(periodic=True, dt=0.05),
         Case(dt=1e-8),
+        Case(flattened=20),
         Case(operator="point", graded=True),
         Case(operator="point", omega=1e8, scattered=True, periodic=True),
         Case(operator="point", omega=1e6, sensors=40, n=6),
@@ -141,6 +142,11 @@ def test_the_factors_are_within_two_of_the_symbol(log_shift, log_epsilon, log_wa
 def test_the_choice(size, hypre, reason):
     found = reason_to_iterate(size, hypre)
     assert found is None if reason is None else reason in found
+
+
+def test_stretched_cells_put_off_the_iterative_solver_while_a_factor_fits():
+    assert reason_to_iterate(Size(200_000, 3, 1, 2, 64 * GIB), True, lambda: 10.0) is None
+    assert "memory" in reason_to_iterate(Size(200_000, 3, 1, 2, 4 * GIB), True, lambda: 10.0)
 
 
 @pytest.mark.parametrize(("dimension", "n"), [(2, 32), (3, 8)])

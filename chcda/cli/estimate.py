@@ -98,7 +98,7 @@ def _set_up(problem: Problem, settings: Settings, feed: FileFeed) -> Setup:
         )
     weaker = WEAKER_FOR_MOBILITY if "mobility" in settings.estimate and settings.nudge_omega is None else 1.0
     operator, omega = OPERATORS[settings.nudge_type], omegas_of(settings)[0] / weaker
-    return Setup(problem.form, settings.ts_type == "split", operator, omega, feed, frames, record)
+    return Setup(problem.form, settings.ts_type == "split", operator, omega, feed, frames, record, problem.iterative)
 
 
 def _given_spin_up(settings: Settings, frames: Frames) -> int | None:

@@ -28,7 +28,7 @@ from chcda.results.layout import Layout
 from chcda.results.saved_field import saved_field
 from chcda.runtime import MPI, PETSc
 from chcda.stepping.choice import Size, reason_to_iterate
-from chcda.stepping.factors import fourth_order_inverse
+from chcda.stepping.factors import USUAL_DEGREE, fourth_order_inverse, smoothing_degree
 from chcda.stepping.levels import Levels
 from chcda.stepping.schedule import Adaptivity, Schedule
 from chcda.stepping.stepper import Accuracy, Stepper
@@ -90,7 +90,8 @@ class Problem:
         self.space = self.domain.space
         check_scales(settings, self.material, self.space.mesh.diameter, end_time_of(settings))
         size = Size(self.space.size, self.space.dimension, trajectories, self.comm.size, Capacity(self.comm).memory)
-        self._against_factoring = None if settings.solver == "direct" else reason_to_iterate(size, has_hypre())
+        reason = reason_to_iterate(size, has_hypre(), lambda: smoothing_degree(self.space) / USUAL_DEGREE)
+        self._against_factoring = None if settings.solver == "direct" else reason
         self.iterative = settings.solver == "iterative" or self._against_factoring is not None
         self.form = self._make_form()
         self._warn_if_coarse()

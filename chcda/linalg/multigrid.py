@@ -72,8 +72,8 @@ def algebraic_type(prefix: str) -> str:
     return str(PETSc.Options(prefix).getString("mg_coarse_pc_type", "hypre" if has_hypre() else "gamg"))
 
 
-def cycle(matrix: PETSc.Mat, interpolation: PETSc.Mat, dimension: int, prefix: str) -> PETSc.KSP:
-    """Collective. `interpolation` comes from the linear elements."""
+def cycle(matrix: PETSc.Mat, interpolation: PETSc.Mat, dimension: int, degree: int, prefix: str) -> PETSc.KSP:
+    """Collective. `interpolation` comes from the linear elements, and `degree` is that of the smoother."""
     ksp = PETSc.KSP().create(matrix.getComm())
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(matrix)
@@ -84,7 +84,8 @@ def cycle(matrix: PETSc.Mat, interpolation: PETSc.Mat, dimension: int, prefix: s
     pc.setMGInterpolation(1, interpolation)
     algebraic = {"hypre": _boomeramg(dimension), "gamg": _gamg()}.get(algebraic_type(prefix), {})
     coarse = _prefixed("mg_coarse_", {"ksp_type": "preonly", **algebraic})
-    with defaults(prefix, {"pc_mg_galerkin": "both", **_prefixed("mg_levels_", _chebyshev(2, 0.2)), **coarse}):
+    smoother = _prefixed("mg_levels_", _chebyshev(degree, 0.8 / degree**2))
+    with defaults(prefix, {"pc_mg_galerkin": "both", **smoother, **coarse}):
         ksp.setFromOptions()
         ksp.setUp()
     return ksp

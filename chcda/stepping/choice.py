@@ -1,6 +1,7 @@
 """The choice between the direct and the iterative solver."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 # In 3D the factorisation's work grows like the square of the nodes, and here it overtakes that of 100 iterative steps.
@@ -32,14 +33,17 @@ class Size:
             return self.nodes * max(46 * math.log2(self.nodes) - 290, 200)
         return 170 * float(self.nodes ** (4 / 3))
 
-    def fits(self, factors: int) -> bool:
-        return factors * self.factor_bytes <= SHARE_OF_THE_MEMORY * self.memory
+
+def reason_to_iterate(size: Size, hypre: bool, smoothing: Callable[[], float] = lambda: 1.0) -> str | None:
+    """Why the iterative solver is the better one for this job, if it is.
+
+    `smoothing` finds how many times the usual smoothing the cells' shapes need. Small jobs do not wait for it.
+    """
+    return _reason(size, 1.0) and _reason(size, smoothing() * (1.0 if hypre else WITHOUT_HYPRE))
 
 
-def reason_to_iterate(size: Size, hypre: bool) -> str | None:
-    """Why the iterative solver is the better one for this job, if it is."""
-    allowance = 1.0 if hypre else WITHOUT_HYPRE
-    if not size.fits(size.trajectories):
+def _reason(size: Size, allowance: float) -> str | None:
+    if size.trajectories * size.factor_bytes > SHARE_OF_THE_MEMORY * size.memory:
         return "a factorisation would not fit in memory"
     if size.dimension == 3 and size.nodes > allowance * MOST_DIRECT_NODES_IN_3D:
         return "the 3D mesh is too large to factor quickly"

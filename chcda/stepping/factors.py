@@ -11,15 +11,24 @@ import numpy as np
 
 from chcda.arrays import Floats
 from chcda.fem import cells
-from chcda.fem.assembly import Assembler, cell_loop, mass_matrix
+from chcda.fem.assembly import Assembler, cell_loop, chunks, mass_matrix
 from chcda.fem.linears import linear_interpolation
+from chcda.fem.space import Space
 from chcda.linalg import multigrid
+from chcda.mesh.distributed import edges_of_simplex
 from chcda.model.forms import Form, InteriorPenalty
+from chcda.parallel import summed
 from chcda.runtime import PETSc
 
 PREFIX = "helmholtz_"
 # Roots nearer to each other than this factor share one multigrid hierarchy.
 SAME_ROOTS = 3.0
+# The smoother's degree on well-shaped cells, and the most that it rises to.
+USUAL_DEGREE, MOST_DEGREE = 2, 64
+# A degree serves cells whose longest edge is up to this multiple of it times their least height.
+STRETCH_A_DEGREE = 1.6
+# This part of the cells may be more stretched than that. The Krylov method deals with a few.
+IGNORED_CELLS = 0.002
 
 
 def roots(shifts: Floats, slope: float, epsilon: float) -> tuple[Floats, Floats]:
@@ -29,6 +38,19 @@ def roots(shifts: Floats, slope: float, epsilon: float) -> tuple[Floats, Floats]
     return shifts / larger, larger
 
 
+def smoothing_degree(space: Space) -> int:
+    """Collective. On stretched cells, waves along the long side are soft, yet too short for the linear elements."""
+    counts, ends = np.zeros(MOST_DEGREE + 1), edges_of_simplex(space.dimension).T
+    for some in chunks(space.mesh.owned_cells):
+        corners = space.mesh.corners[some]
+        longest = np.linalg.norm(corners[:, ends[0]] - corners[:, ends[1]], axis=2).max(axis=1)
+        stretch = longest * np.linalg.norm(space.gradients[some], axis=2).max(axis=1)
+        degrees = np.clip(np.ceil(stretch / STRETCH_A_DEGREE), USUAL_DEGREE, MOST_DEGREE)
+        counts += np.bincount(degrees.astype(int), minlength=len(counts))
+    served = np.cumsum(summed(space.comm, counts))
+    return int(np.searchsorted(served, (1 - IGNORED_CELLS) * served[-1]))
+
+
 class Factors:
     """The two factors. Every method is collective."""
 
@@ -36,7 +58,7 @@ class Factors:
         self._space, self._epsilon = form.space, form.epsilon
         self._fields, self.scale = form.fields, 1.0
         self._mass, self._interpolation = mass_matrix(form.space), linear_interpolation(form.space)
-        self._assembler = Assembler(form.space)
+        self._assembler, self._degree = Assembler(form.space), smoothing_degree(form.space)
         self._cycles: list[PETSc.KSP] = []
         self._right, self._middle, self._solution = (self._mass.createVecLeft() for _ in range(3))
 
@@ -64,7 +86,7 @@ class Factors:
 
         matrix = self._assembler.assemble(cell_loop(space, matrices))
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        return multigrid.cycle(matrix, self._interpolation, space.dimension, PREFIX)
+        return multigrid.cycle(matrix, self._interpolation, space.dimension, self._degree, PREFIX)
 
     def solve(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         (self._solve_primal if self._fields == 1 else self._solve_mixed)(residual, correction)
