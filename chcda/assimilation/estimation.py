@@ -10,10 +10,9 @@ from chcda.arrays import Floats
 from chcda.assimilation.estimation_errors import Assessment, assess, effect_of_the_start
 from chcda.assimilation.estimation_filter import Window
 from chcda.assimilation.estimation_passes import Passes, scaled_by, value_of
-from chcda.assimilation.estimation_search import REACH, Iterate, Objective, search
+from chcda.assimilation.estimation_search import REACH, TIGHTEST_SOLVE, Iterate, Objective, search
 from chcda.model.material import Material
 from chcda.runtime import PETSc
-from chcda.stepping.solver import CORRECTION_TOLERANCE
 
 # A first search on this many frames is cheap, and stays where a poor guess cannot lose track of the readings.
 FIRST_FRAMES = 20
@@ -80,7 +79,7 @@ class Fit:
         return Outcome(self._estimates, self._material, window, self._forgotten)
 
     def _window(self, length: int, misfit: float) -> Window:
-        fitting = min(max(SHARE_OF_THE_MISFIT * misfit, CORRECTION_TOLERANCE), LOOSEST_SOLVE)
+        fitting = min(max(SHARE_OF_THE_MISFIT * misfit, TIGHTEST_SOLVE), LOOSEST_SOLVE)
         tolerance = PETSc.Options().getReal("snes_stol", fitting)
         spin_up = self._spin_up(tolerance) if self._given_spin_up is None else self._given_spin_up
         return Window(spin_up, min(spin_up + length, self._frames), tolerance)

@@ -12,7 +12,6 @@ from chcda.assimilation.estimation_filter import Window
 from chcda.assimilation.estimation_passes import Passes, Probe, scaled_by
 from chcda.errors import SolveError
 from chcda.model.material import Material
-from chcda.stepping.solver import CORRECTION_TOLERANCE
 
 # Parameters are sought within this factor of their starting values.
 REACH = 100.0
@@ -21,6 +20,8 @@ MOST_TRIALS = 25
 ANCHOR = 1e-7
 # A slope counts if it is this many times what the solver's error could cause.
 SOLVER_MARGIN = 10.0
+# Steps are solved no better than this, unless -snes_stol asks for it.
+TIGHTEST_SOLVE = 2e-8
 
 
 class Objective:
@@ -30,7 +31,7 @@ class Objective:
         self.passes, self.start, self.names, self.window = passes, start, names, window
         self.fitted = passes.setup.frames.readings(window.spin_up, window.stop)
         self.values = passes.values[self.fitted]
-        tolerance = max(window.tolerance, CORRECTION_TOLERANCE)
+        tolerance = max(window.tolerance, TIGHTEST_SOLVE)
         self._difference = min(max(0.01, 10 * math.sqrt(tolerance)), 0.1)
         self.solver_noise = tolerance / self._difference
 
