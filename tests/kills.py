@@ -20,9 +20,7 @@ TOLERANCE = 1e-6
 SMALL = "-epsilon 0.1 -ts_max_steps 60 -output_interval 2"
 CASES = (
     f"twin {SMALL} -mesh_n 8 -sensors_grid 6 -sensors_noise 0.01 -observations_every 3 -observations_out DIR/read.h5",
-    # This one separates from a smooth state, which amplifies the solver's error, so it gets a tighter solver.
-    f"run {SMALL} -mesh_n 8 -scheme mixed -ts_type bdf -ts_adapt_type basic -ts_dt 1e-4 -initial 0.4*cos(5*x)*cos(3*y) "
-    "-snes_stol 1e-9",
+    f"run {SMALL} -mesh_n 8 -scheme mixed -ts_type bdf -ts_adapt_type basic -ts_dt 1e-4 -initial 0.4*cos(5*x)*cos(3*y)",
     f"run {SMALL} -mesh_n 4 -dm_refine 1 -mesh_periodic -ts_dt 5e-4",
     f"sweep {SMALL} -mesh_n 6 -sensors_grid 4,8 -nudge_omega 200",
 )

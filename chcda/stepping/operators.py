@@ -40,6 +40,9 @@ class Operators:
     def is_stale(self, shift: float) -> bool:
         return self.mismatch(shift) > WORST_MISMATCH or self._wasted > ITERATIONS_A_RENEWAL_COSTS
 
+    def discard(self) -> None:
+        self._wasted = math.inf
+
     def count(self, iterations: int, shift: float) -> None:
         """Notes a solve. Its iterations grow like the root of the mismatch, of which few modes feel the whole."""
         self._wasted += iterations * (1 - self.mismatch(shift) ** -0.25)

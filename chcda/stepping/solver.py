@@ -19,9 +19,12 @@ from chcda.stepping.operators import Operators, WithLowRank
 from chcda.stepping.terms import Term
 
 # The default of -snes_stol: a step is solved when the root mean square of the correction to φ is below it.
-CORRECTION_TOLERANCE = 2e-8
-# As a run settles the tolerance follows its steps down, so that the solver's error never hides its approach to rest.
+# The splitting slows the growth of unstable modes, and of the solver's errors in them. A fully implicit step does not.
+SPLIT_TOLERANCE, IMPLICIT_TOLERANCE = 2e-8, 4e-9
 SHARE_OF_THE_CHANGE = 1e-3
+LEAST_SHARE_OF_STOL = 1e-3
+# The spread of φ from which the phases count as separated.
+SEPARATED = 0.5
 NEWTON_TYPES = ("newtonls", "newtontr", "newtontrdc")
 SYMMETRIC_PRECONDITIONERS = ("cholesky", "icc")
 
@@ -71,7 +74,8 @@ class StepSolver:
         # PETSc's other solvers get P⁻¹F, without which none could converge on a fourth-order problem.
         function = self._residual if newton or kind == "python" else self._preconditioned_residual
         snes.setFunction(_weakly(function), self._x.duplicate())
-        snes.setTolerances(rtol=0.0, stol=CORRECTION_TOLERANCE, max_it=100 if newton else 300)
+        stol = SPLIT_TOLERANCE if self.operators.split else IMPLICIT_TOLERANCE
+        snes.setTolerances(rtol=0.0, stol=stol, max_it=100 if newton else 300)
         ksp = snes.getKSP()
         ksp.setType(PETSc.KSP.Type.GMRES if newton else PETSc.KSP.Type.PREONLY)
         if newton:
@@ -103,9 +107,13 @@ class StepSolver:
         right, solution = self._x.duplicate(), self._x.duplicate()
         right.array_w[:] = residual
         pc = self.snes.getKSP().getPC()
-        self.preconditioner.apply(pc, right, solution) if self._has_our_preconditioner else pc.apply(right, solution)
+        if self._has_our_preconditioner:
+            self.preconditioner.apply(pc, right, solution)
+        else:
+            pc.apply(right, solution)
         result = np.array(solution.array_r)
-        right.destroy(), solution.destroy()
+        right.destroy()
+        solution.destroy()
         return result
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
@@ -154,22 +162,34 @@ class StepSolver:
         self.effort.renewals += 1
         self._anderson.forget()
         if self._has_our_preconditioner:
-            self.preconditioner.renew(self._shift)
+            try:
+                self.preconditioner.renew(self._shift)
+            except SolveError:
+                self.operators.discard()  # The step may be tried again smaller.
+                raise
         else:
             self.operators.renew(self._shift, sparse_only=True)
         if self._kind not in NEWTON_TYPES:
             self.snes.getKSP().setOperators(self.operators.approximation)
 
+    def set_tolerance(self, expected_change: float, spread: float) -> None:
+        """For the next solve, from the root mean squares of the step and of φ less its mean.
+
+        It follows the steps down as a run settles, so that the solver's error never hides the approach to rest. It also
+        follows the spread, since an error made while the phases have yet to separate grows as they do.
+        """
+        stol = self.snes.getTolerances()[2]
+        wanted = min(stol * min(1.0, spread / SEPARATED), SHARE_OF_THE_CHANGE * expected_change)
+        self._anderson.tolerance = max(wanted, LEAST_SHARE_OF_STOL * stol)
+
     @logged("chcdaSolve")
-    def solve(self, terms: TimeTerms, guess: Floats, safe_guess: Floats, expected_change: float) -> Floats:
+    def solve(self, terms: TimeTerms, guess: Floats, safe_guess: Floats) -> Floats:
         """Collective. The unknowns after the step. Newton starts again from `safe_guess` if the first solver fails."""
         if not math.isclose(terms.shift, self._shift, rel_tol=0.01) or self.term.revision != self._revision:
             self._anderson.forget()
         self._equation, self._shift, self._revision = self.form.residual(terms), terms.shift, self.term.revision
         if self.operators.is_stale(terms.shift):
             self._renew()
-        stol = self.snes.getTolerances()[2]
-        self._anderson.tolerance = min(stol, max(SHARE_OF_THE_CHANGE * expected_change, 1e-3 * stol))
         if not self._has_our_preconditioner and self._kind not in NEWTON_TYPES and self.term.low_rank() is not None:
             # The mass matrix that stands for the low-rank part is too stiff, so corrections understate the error.
             self._anderson.tolerance /= 1 + self.term.strength / terms.shift

@@ -8,6 +8,7 @@ import numpy as np
 from chcda.arrays import Floats
 from chcda.errors import SolveError
 from chcda.model.forms import Form, TimeTerms
+from chcda.parallel import summed
 from chcda.stepping.levels import Levels
 from chcda.stepping.solver import StepSolver
 from chcda.stepping.terms import Term
@@ -42,7 +43,8 @@ class Stepper:
         space, fields = self.form.space, self.form.fields
         guess, change = levels.predicted(space.comm, end)
         terms = self._time_terms(levels, end, self.split, not self.split)
-        state = self.solver.solve(terms, guess, levels.states[0], math.sqrt(change / space.size))
+        self.solver.set_tolerance(math.sqrt(change / space.size), self._spread(levels.phi()))
+        state = self.solver.solve(terms, guess, levels.states[0])
         # Without other terms, ψ = 1 gives ∫φ exactly. Restoring it keeps the solver's tolerance out of the mass.
         lost = space.comm.allreduce(space.weights @ (terms.lagged[: space.owned] / terms.shift - state[::fields]))
         if not math.isfinite(lost):
@@ -50,6 +52,12 @@ class Stepper:
         if not self.term.active:
             state[::fields] += lost / space.measure
         return levels.pushed(end, state)
+
+    def _spread(self, phi: Floats) -> float:
+        """The standard deviation over the nodes."""
+        space = self.form.space
+        mean, mean_square = summed(space.comm, [phi.sum(), phi @ phi]) / space.size
+        return math.sqrt(max(mean_square - mean**2, 0))
 
     def error(self, before: Levels, after: Levels, accuracy: Accuracy) -> float:
         """The local error of the step from `before` to `after`, as a multiple of what is allowed."""
