@@ -56,7 +56,7 @@ class Stepper:
     def _spread(self, phi: Floats) -> float:
         """The standard deviation over the nodes."""
         space = self.form.space
-        mean, mean_square = summed(space.comm, [phi.sum(), phi @ phi]) / space.size
+        mean, mean_square = summed(space.comm, np.array([phi.sum(), phi @ phi])) / space.size
         return math.sqrt(max(mean_square - mean**2, 0))
 
     def error(self, before: Levels, after: Levels, accuracy: Accuracy) -> float:

@@ -26,9 +26,9 @@ PLAIN = {
 }
 
 
-def lagged(iterations: int, **more: Any) -> dict[str, Any]:
-    """One factorisation serves this many iterations, across steps."""
-    return PLAIN | {"snes_lag_jacobian": iterations, "snes_lag_jacobian_persists": True, "snes_max_it": 500} | more
+def lagged(iterations: int) -> dict[str, Any]:
+    """One factorisation serves this many iterations, across steps. Each case has the fastest number that we found."""
+    return PLAIN | {"snes_lag_jacobian": iterations, "snes_lag_jacobian_persists": True, "snes_max_it": 500}
 
 
 def twin(bench: Bench) -> None:
@@ -49,7 +49,7 @@ def noise(bench: Bench) -> None:
         table[tuple(np.rint(file["mesh/points"][()].T * 4 * boxes).astype(int))] = file["fields/phi"][()]
     np.save(start / "noise.npy", table)
     case = {"scheme": "c0ip", "sigma": 10, "epsilon": 0.01, "dt": 0.002, "boxes": boxes, "steps": steps}
-    _compare(bench, "noise", f"{line} {steps}", case | {"initial": str(start / "noise.npy")}, lagged(40))
+    _compare(bench, "noise", f"{line} {steps}", case | {"initial": str(start / "noise.npy")}, lagged(10))
 
 
 def mixed(bench: Bench) -> None:

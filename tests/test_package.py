@@ -1,0 +1,40 @@
+"""The wheel, and what the docs generate or link to."""
+
+import os
+import re
+import subprocess
+import sys
+
+from launch import ENVIRONMENT, ROOT, history, python
+
+from chcda.cli import help
+
+
+def test_wheel_runs_a_twin_away_from_the_checkout(tmp_path):
+    pip = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
+    environment = ENVIRONMENT | {"PATH": f"{os.path.dirname(sys.executable)}{os.pathsep}{ENVIRONMENT['PATH']}"}
+    build = ["wheel", "--no-deps", "--no-build-isolation", "--wheel-dir", tmp_path, ROOT]
+    subprocess.run([*pip, *build], check=True, env=environment)
+    install = ["install", "--no-deps", "--no-index", "--target", tmp_path / "site", *tmp_path.glob("*.whl")]
+    subprocess.run([*pip, *install], check=True, env=environment)
+
+    # Without `site`, Python does not see the editable install.
+    others = [folder for folder in sys.path if folder and folder not in (str(ROOT), str(ROOT / "tests"))]
+    away = {"cwd": tmp_path, "env": {"PYTHONPATH": os.pathsep.join([str(tmp_path / "site"), *others])}}
+    where = python("-S", "-c", "from chcda import native; print(native._library())", **away).stdout
+    assert str(tmp_path / "site") in where
+    python("-S", "-m", "chcda", "twin", "-mesh_n", "16", "-sensors_grid", "8", "-ts_max_steps", "30", ranks=2, **away)
+    assert history(tmp_path / "chcda-out")["error_l2"][-1] < 1e-4
+
+
+def test_option_reference_is_up_to_date():
+    assert (ROOT / "docs/options.md").read_text() == help.reference() + "\n", (
+        "python -m chcda.cli.help > docs/options.md"
+    )
+
+
+def test_links_in_the_docs_lead_somewhere():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    links = [(page, link) for page in pages for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())]
+    assert len(links) > 10
+    assert [link for page, link in links if not (page.parent / link).exists()] == []
