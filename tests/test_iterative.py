@@ -135,8 +135,8 @@ def test_the_factors_are_within_two_of_the_symbol(log_shift, log_epsilon, log_wa
         (Size(2_100_000, 2, 4, 8, 16 * GIB), True, "memory"),
         (Size(2_100_000, 2, 1, 128, 800 * GIB), True, "128 ranks"),
         (Size(36_000, 3, 2, 2, 16 * GIB), True, None),
-        (Size(100_000, 3, 1, 2, 16 * GIB), True, "3D"),
-        (Size(100_000, 3, 1, 2, 16 * GIB), False, None),
+        (Size(300_000, 3, 1, 2, 16 * GIB), True, "3D"),
+        (Size(300_000, 3, 1, 2, 16 * GIB), False, None),
     ],
 )
 def test_the_choice(size, hypre, reason):
@@ -145,8 +145,8 @@ def test_the_choice(size, hypre, reason):
 
 
 def test_stretched_cells_put_off_the_iterative_solver_while_a_factor_fits():
-    assert reason_to_iterate(Size(200_000, 3, 1, 2, 64 * GIB), True, lambda: 10.0) is None
-    assert "memory" in reason_to_iterate(Size(200_000, 3, 1, 2, 4 * GIB), True, lambda: 10.0)
+    assert reason_to_iterate(Size(400_000, 3, 1, 2, 64 * GIB), True, lambda: 10.0) is None
+    assert "memory" in reason_to_iterate(Size(400_000, 3, 1, 2, 4 * GIB), True, lambda: 10.0)
 
 
 @pytest.mark.parametrize(("dimension", "n"), [(2, 32), (3, 8)])

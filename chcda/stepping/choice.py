@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-# In 3D the factorisation's work grows like the square of the nodes, and here it overtakes that of 100 iterative steps.
-MOST_DIRECT_NODES_IN_3D = 80_000
+# In 3D a direct step is three times cheaper, but the factorisation's work grows like the square of the nodes. At
+# 100,000 it pays for itself in seven steps. Here it needs some tens, and its largest fronts take minutes on one rank.
+MOST_DIRECT_NODES_IN_3D = 250_000
 # In 2D a direct iteration is about ten times cheaper, but the factor's upper fronts are each on one rank.
 MOST_DIRECT_RANKS = 32
 # With fewer nodes a rank, multigrid only waits for messages.

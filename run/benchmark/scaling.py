@@ -57,24 +57,24 @@ def ranks(bench: Bench) -> None:
 
 
 def iterations(bench: Bench) -> None:
-    """the iterative solver's counts, by size and ranks"""
+    """the iterative solver's counts in the first step, by size and ranks"""
     sizes = (16, 32) if bench.short else (64, 128, 256, 512)
     cases = [(boxes, bench.ranks) for boxes in sizes] + [(sizes[0], count) for count in (1, 4, 8)[: len(sizes)]]
-    print_row("Unknowns", "Ranks", "Iterations a step", "Seconds in 3 steps", "Peak MiB a rank", header=True)
+    print_row("Unknowns", "Ranks", "Iterations", "Pairs of cycles", "Seconds", "Peak MiB a rank", header=True)
     for boxes, count in cases:
-        line = f"run -solver iterative -mesh_n {boxes} -ts_max_steps 3 -output_interval 0 -log_view"
+        line = f"run -solver iterative -mesh_n {boxes} -ts_max_steps 1 -output_interval 0 -log_view"
         run = bench.chcda(f"iterations-{boxes}-{count}", line, count)
         seconds = f"{run.event('chcdaStep')[1]:.1f}" if count <= bench.ranks else "oversubscribed"
-        print_row(f"{run.unknowns:,}", count, run.iterations, seconds, run.peak_bytes // MIB)
+        print_row(
+            f"{run.unknowns:,}", count, run.iterations, run.event("chcdaCycles")[0], seconds, run.peak_bytes // MIB
+        )
 
 
 def large(bench: Bench) -> None:
-    """the largest runs, with the solver that chcda chooses"""
+    """one step of the largest runs, with the solver that chcda chooses"""
     meshes = ("square -mesh_n 64", "cube -mesh_n 8") if bench.short else ("square -mesh_n 512", "cube -mesh_n 50")
-    print_row(
-        "Mesh", "Unknowns", "Solver", "Seconds for 2 steps", "Iterations a step", "GiB in all, at most", header=True
-    )
+    print_row("Mesh", "Unknowns", "Solver", "Seconds", "Iterations a step", "GiB in all, at most", header=True)
     for mesh in meshes:
-        run = bench.chcda(f"large-{mesh.split()[0]}", f"run -mesh {mesh} -ts_max_steps 2 -output_interval 0")
+        run = bench.chcda(f"large-{mesh.split()[0]}", f"run -mesh {mesh} -ts_max_steps 1 -output_interval 0")
         solver, memory = "direct" if "Cholesky" in run.log else "iterative", bench.ranks * run.peak_bytes / 2**30
         print_row(mesh, f"{run.unknowns:,}", solver, f"{run.seconds:.0f}", run.iterations, f"{memory:.1f}")
