@@ -11,7 +11,8 @@ from spaces import box, dense
 
 from chcda.fem.assembly import interior_penalty_matrix, mass_matrix, stiffness_matrix
 from chcda.fem.element import basis, basis_slopes, node_coordinates
-from chcda.fem.kernels import CellKernels
+from chcda.fem.facets import find_facets
+from chcda.fem.kernels import CellKernels, FacetKernel
 from chcda.fem.quadrature import simplex_rule
 
 seeds = st.integers(0, 2**32)
@@ -50,6 +51,16 @@ def test_kernels_match_plain_numpy(dimension, seed):
     np.testing.assert_allclose(first - 1, diffusion, atol=1e-12)
     np.testing.assert_allclose(second - 1, space.assemble_vector(1.5 * measure * value**3 @ psi), atol=1e-13)
     np.testing.assert_allclose(kernels.integrals(phi), integrals, rtol=1e-12)
+
+
+@given(dimensions, st.booleans(), st.sampled_from([None, 7.0]), seeds)
+def test_kernels_match_the_assembled_form(dimension, periodic, sigma, seed):
+    space = box(dimension, 3, periodic, seed)
+    phi, found = np.random.default_rng(seed).normal(size=space.local), np.zeros(space.local)
+    CellKernels(space).add_diffusion(phi, 0 * phi, found, 0.0, 0.0, bending=0.3)
+    FacetKernel(find_facets(space), sigma).add(phi, found, 0.3)
+    expected = 0.3 * dense(interior_penalty_matrix(space, sigma)) @ phi
+    np.testing.assert_allclose(found, expected, atol=1e-13 * abs(expected).max())
 
 
 @settings(max_examples=12)

@@ -7,6 +7,7 @@ import numpy as np
 from chcda.arrays import Floats, Ints
 from chcda.fem.element import basis_slopes, quadratic_forms
 from chcda.fem.space import Space
+from chcda.mesh.distributed import edges_of_simplex
 
 # α in the safe penalty. Any value above 1 makes the form positive.
 PENALTY_MARGIN = 2.0
@@ -64,6 +65,17 @@ class Facets:
 
     def corners(self) -> Floats:
         return self.space.mesh.corners[self.cells[:, :1], self._corner_numbers()[:, 0]]
+
+    def seen_from_facet(self) -> tuple[Ints, Floats]:
+        """With the facet's vertices as each cell's first: its nodes, and n·∇λ for each corner but the first."""
+        space, d = self.space, self.space.dimension
+        corners = np.concatenate([self._corner_numbers(), self.opposite[..., None]], axis=2)
+        node_between, edges = np.zeros((d + 1, d + 1), np.int64), edges_of_simplex(d)
+        node_between[tuple(edges.T)] = node_between[tuple(edges.T[::-1])] = d + 1 + np.arange(len(edges))
+        order = np.concatenate([corners, node_between[corners[..., edges[:, 0]], corners[..., edges[:, 1]]]], axis=2)
+        cells = self.cells[..., None]
+        along_normal = np.einsum("fskx,fsx->fsk", space.gradients[cells, corners[..., 1:]], self.normals())
+        return space.cell_nodes[cells, order], along_normal
 
     def traces(self) -> tuple[Floats, Floats]:
         """[ψ_n] at the facet's vertices, (facets, d, nodes), and the constant {ψ_nn}, (facets, nodes)."""

@@ -1,50 +1,25 @@
 /* Integrals of a quadratic function φ over simplices, vectorised across cells.
  *
- * Cells come in batches of LANES. For each batch, `nodes` is [node of the cell][lane] and `geometry` is [entry][lane]:
- * the measure |K|, then the upper triangle of |K| ∇λₐ·∇λᵦ for a, b = 1..d. Spare lanes have a geometry of zero.
+ * For each batch of cells, `geometry` is [entry][lane]: the measure |K|, its inverse, then the upper triangle of the
+ * metric |K| ∇λₐ·∇λᵦ for a, b = 1..d. Spare lanes have a geometry of zero.
  * `rule` has a row for each quadrature point: the basis functions there, then what each kernel says.
  */
-#include "simd.h"
+#include "batches.h"
 #include <string.h>
 
-#define LANES 8
-#define MOST_NODES 10
-#define UNROLLED _Pragma("GCC unroll 16")
-
-typedef double lanes __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double))));
-
-/* The node between two vertices, less the number of vertices. */
-static const int EDGE[4][4] = {{-1, 0, 2, 3}, {0, -1, 1, 4}, {2, 1, -1, 5}, {3, 4, 5, -1}};
-
-INLINE int node_count(int d) { return (d + 1) * (d + 2) / 2; }
-INLINE int geometry_count(int d) { return 1 + d * (d + 1) / 2; }
+INLINE int geometry_count(int d) { return 2 + d * (d + 1) / 2; }
 /* The place of (a, b) in the packed upper triangle of a symmetric matrix. */
 INLINE int packed(int a, int b) { return a < b ? b * (b + 1) / 2 + a : a * (a + 1) / 2 + b; }
-
-INLINE void gather(int n, const int *nodes, const double *phi, lanes *values) {
-    UNROLLED for (int i = 0; i < n; i++) {
-        const int *at = nodes + i * LANES;
-        values[i] = (lanes){phi[at[0]], phi[at[1]], phi[at[2]], phi[at[3]],
-                            phi[at[4]], phi[at[5]], phi[at[6]], phi[at[7]]};
-    }
-}
-
-INLINE void scatter(int n, const int *nodes, const lanes *values, double *out) {
-    for (int i = 0; i < n; i++)
-        UNROLLED for (int lane = 0; lane < LANES; lane++) out[nodes[i * LANES + lane]] += values[i][lane];
-}
 
 INLINE void combine(int n, const double *coefficients, const lanes *values, lanes *sum) {
     *sum = coefficients[0] * values[0];
     UNROLLED for (int i = 1; i < n; i++) *sum += coefficients[i] * values[i];
 }
 
-/* ∇φ is linear, so its values at the vertices v give it: ∇φ(v) = Σₐ slope[v][a] ∇λₐ, flux[v][a] = |K| ∇φ(v)·∇λₐ. */
+/* At each vertex v: the slopes of φ, and flux[v][a] = |K| ∇φ(v)·∇λₐ₊₁. */
 INLINE void vertex_gradients(int d, const lanes *phi, const lanes *metric, lanes slope[4][3], lanes flux[4][3]) {
     UNROLLED for (int v = 0; v <= d; v++) {
-        lanes along[4];
-        UNROLLED for (int k = 0; k <= d; k++) along[k] = k == v ? 3 * phi[v] : 4 * phi[d + 1 + EDGE[v][k]] - phi[k];
-        UNROLLED for (int a = 0; a < d; a++) slope[v][a] = along[a + 1] - along[0];
+        slopes_at(d, v, phi, slope[v]);
         UNROLLED for (int a = 0; a < d; a++) {
             flux[v][a] = metric[packed(a, 0)] * slope[v][0];
             UNROLLED for (int b = 1; b < d; b++) flux[v][a] += metric[packed(a, b)] * slope[v][b];
@@ -52,9 +27,21 @@ INLINE void vertex_gradients(int d, const lanes *phi, const lanes *metric, lanes
     }
 }
 
+/* The weights of ψ's slopes in scale ∫ ∇²φ : ∇²ψ. A Hessian is Σ_v ∇φ(v) ⊗ ∇λᵥ. */
+INLINE void hessian_weights(int d, const lanes *geometry, double scale, lanes flux[4][3], lanes weight[4][3]) {
+    const lanes factor = scale * geometry[1], *metric = geometry + 2;
+    UNROLLED for (int a = 0; a < d; a++)
+        UNROLLED for (int b = 0; b < d; b++) {
+            lanes sum = {0};
+            UNROLLED for (int c = 0; c < d; c++) sum += (flux[c + 1][a] - flux[0][a]) * metric[packed(c, b)];
+            weight[b + 1][a] = factor * sum;
+            weight[0][a] -= weight[b + 1][a];
+        }
+}
+
 INLINE void diffusion_loop(int d, long batches, const int *nodes, const lanes *geometry, int points, const double *rule,
-                           const double *mass, double quadratic, double constant, const double *phi, const double *u,
-                           double *out) {
+                           const double *mass, double quadratic, double constant, double bending, const double *phi,
+                           const double *u, double *out) {
     const int n = node_count(d);
     for (long batch = 0; batch < batches; batch++, nodes += n * LANES, geometry += geometry_count(d)) {
         lanes values[MOST_NODES], result[MOST_NODES], moments[MOST_NODES], slope[4][3], flux[4][3];
@@ -72,33 +59,32 @@ INLINE void diffusion_loop(int d, long batches, const int *nodes, const lanes *g
             UNROLLED for (int pair = 0; pair < n; pair++) moments[pair] += row[n + pair] * square;
         }
 
-        vertex_gradients(d, values, geometry + 1, slope, flux);
+        vertex_gradients(d, values, geometry + 2, slope, flux);
         gather(n, nodes, u, values);
         UNROLLED for (int i = 0; i < n; i++) {
             combine(n, mass + i * n, values, &result[i]);
             result[i] *= geometry[0];
         }
+        lanes weight[4][3] = {{{0}}};
+        if (bending != 0) hessian_weights(d, geometry, bending, flux, weight);
         UNROLLED for (int w = 0; w <= d; w++) {
-            lanes along[4] = {{0}};
-            UNROLLED for (int a = 0; a < d; a++) {
-                UNROLLED for (int v = 0; v <= d; v++) along[a + 1] += moments[packed(v, w)] * flux[v][a];
-                along[0] -= along[a + 1];
-            }
-            UNROLLED for (int k = 0; k <= d; k++) {
-                result[k] += (k == w ? 3.0 : -1.0) * along[k];
-                if (k != w) result[d + 1 + EDGE[w][k]] += 4 * along[k];
-            }
+            UNROLLED for (int a = 0; a < d; a++)
+                UNROLLED for (int v = 0; v <= d; v++) weight[w][a] += moments[packed(v, w)] * flux[v][a];
+            add_slopes_at(d, w, weight[w], result);
         }
         scatter(n, nodes, result, out);
     }
 }
 
-/* out += ∫ (quadratic φ² + constant) ∇φ·∇ψ + u ψ. A row of `rule` ends with weight λᵥ λw, packed. */
+/* out += ∫ (quadratic φ² + constant) ∇φ·∇ψ + bending ∇²φ : ∇²ψ + u ψ.
+ * A row of `rule` ends with weight λᵥ λw, packed. */
 VECTORISED void add_diffusion(int d, long batches, const int *nodes, const lanes *geometry, int points,
                               const double *rule, const double *mass, double quadratic, double constant,
-                              const double *phi, const double *u, double *out) {
-    if (d == 2) diffusion_loop(2, batches, nodes, geometry, points, rule, mass, quadratic, constant, phi, u, out);
-    else diffusion_loop(3, batches, nodes, geometry, points, rule, mass, quadratic, constant, phi, u, out);
+                              double bending, const double *phi, const double *u, double *out) {
+    if (d == 2)
+        diffusion_loop(2, batches, nodes, geometry, points, rule, mass, quadratic, constant, bending, phi, u, out);
+    else
+        diffusion_loop(3, batches, nodes, geometry, points, rule, mass, quadratic, constant, bending, phi, u, out);
 }
 
 INLINE void cube_loop(int d, long batches, const int *nodes, const lanes *geometry, int points, const double *rule,
@@ -142,7 +128,7 @@ INLINE void integrals_loop(int d, long batches, const int *nodes, const lanes *g
             squares += row[n] * square;
             wells += row[n] * (square - 1) * (square - 1);
         }
-        vertex_gradients(d, values, geometry + 1, slope, flux);
+        vertex_gradients(d, values, geometry + 2, slope, flux);
         /* The mean of λᵥ λw is (1 + δᵥw) / ((d + 1)(d + 2)). */
         UNROLLED for (int a = 0; a < d; a++) {
             lanes slopes = {0}, fluxes = {0};

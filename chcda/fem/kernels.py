@@ -1,10 +1,11 @@
-"""The cell loops that run in every iteration, as calls into kernels.c. All integrals are exact."""
+"""The cell and facet loops that run in every iteration, as calls into C. All integrals are exact."""
 
 import numpy as np
 
 from chcda.arrays import Floats
 from chcda.fem.cells import reference_mass
 from chcda.fem.element import basis
+from chcda.fem.facets import Facets
 from chcda.fem.quadrature import simplex_rule
 from chcda.fem.space import Space
 from chcda.native import kernel
@@ -29,7 +30,7 @@ class CellKernels:
         metric = np.einsum("cpx,cpx->cp", gradients[:, rows], gradients[:, columns])
         self._nodes, self._geometry = (
             _batched(space.cell_nodes[cells]),
-            _batched(np.hstack([volumes, volumes * metric])),
+            _batched(np.hstack([volumes, 1 / volumes, volumes * metric])),
         )
         self._cells = dimension, len(self._nodes), self._nodes.ctypes.data, self._geometry.ctypes.data
         self._mass = reference_mass(dimension)
@@ -41,11 +42,13 @@ class CellKernels:
         points, weights = simplex_rule(dimension, 8)
         self._rule = np.ascontiguousarray(np.column_stack([basis(points), weights]))
 
-    def add_diffusion(self, phi: Floats, u: Floats, out: Floats, quadratic: float, constant: float) -> None:
-        """out += ∫ (quadratic φ² + constant) ∇φ·∇ψ + u ψ."""
+    def add_diffusion(
+        self, phi: Floats, u: Floats, out: Floats, quadratic: float, constant: float, bending: float = 0.0
+    ) -> None:
+        """out += ∫ (quadratic φ² + constant) ∇φ·∇ψ + bending ∇²φ : ∇²ψ + u ψ."""
         rule = self._diffusion_rule
-        kernel("add_diffusion", f"{_CELLS}, double[], double, double, double[], double[], double[]")(
-            *self._cells, len(rule) if quadratic else 0, rule, self._mass, quadratic, constant, phi, u, out
+        kernel("add_diffusion", f"{_CELLS}, double[], double, double, double, double[], double[], double[]")(
+            *self._cells, len(rule) if quadratic else 0, rule, self._mass, quadratic, constant, bending, phi, u, out
         )
 
     def add_cube(self, phi: Floats, out: Floats, scale: float) -> None:
@@ -58,3 +61,25 @@ class CellKernels:
         out = np.empty(3)
         kernel("integrate", f"{_CELLS}, double[], double[]")(*self._cells, len(self._rule), self._rule, phi, out)
         return out
+
+
+class FacetKernel:
+    """The facet terms of the C0-IP form. It reads a quarter of the memory that a product with their matrix does."""
+
+    def __init__(self, groups: tuple[Facets, ...], sigma: float | None) -> None:
+        node_rows, geometry_rows = [], []
+        for facets in groups:
+            (nodes, along_normal), measures = facets.seen_from_facet(), facets.measures
+            sides = [0, facets.sides - 1]
+            along_normal = along_normal[:, sides] * [[1], [facets.sides - 1]]
+            node_rows.append(np.hstack([nodes[:, side] for side in sides]))
+            weights = measures / facets.sides, measures * facets.penalty(sigma)
+            geometry_rows.append(np.column_stack([along_normal[:, 0], along_normal[:, 1], *weights]))
+        self._nodes, self._geometry = _batched(np.vstack(node_rows)), _batched(np.vstack(geometry_rows))
+        self._facets = groups[0].space.dimension, len(self._nodes), self._nodes.ctypes.data, self._geometry.ctypes.data
+
+    def add(self, phi: Floats, out: Floats, scale: float) -> None:
+        """out += scale ∫ {φ_nn}[ψ_n] + {ψ_nn}[φ_n] + penalty [φ_n][ψ_n], over this rank's facets."""
+        kernel("add_facet_terms", "int, long, pointer, pointer, double, double[], double[]")(
+            *self._facets, scale, phi, out
+        )

@@ -3,11 +3,14 @@
 import numpy as np
 
 from chcda.arrays import Floats
+from chcda.native import kernel
 
 
 def least_squares(gram: Floats, right: Floats, damping: float) -> Floats:
     """Solves normal equations. `damping`, relative to their diagonal, allows for columns that are nearly dependent."""
-    scales = 1 / np.sqrt(gram.diagonal() + 1e-300)
-    scaled = gram * scales * scales[:, None]
-    scaled.flat[:: len(right) + 1] = 1 + damping
-    return scales * np.linalg.solve(scaled, scales * right)
+    solution, solve = (
+        np.empty(len(right)),
+        kernel("solve_normal_equations", "int, double[], double[], double, double[]"),
+    )
+    solve(len(right), np.ascontiguousarray(gram), np.ascontiguousarray(right), damping, solution)
+    return solution

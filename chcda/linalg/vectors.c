@@ -9,7 +9,7 @@
 #define BLOCK 256
 #define MOST_ROWS 16
 
-typedef double lanes __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double))));
+typedef double lanes __attribute__((vector_size(LANES * sizeof(double)), aligned(LANES * sizeof(double))));
 typedef union { double entry[BLOCK]; lanes group[BLOCK / LANES]; } Block;
 
 INLINE int block_size(long start, long length) { return length - start < BLOCK ? (int)(length - start) : BLOCK; }

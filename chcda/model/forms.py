@@ -17,7 +17,8 @@ import numpy as np
 from chcda.arrays import Floats
 from chcda.fem import cells
 from chcda.fem.assembly import Assembler, Elements, cell_loop, interior_penalty_matrix
-from chcda.fem.kernels import CellKernels
+from chcda.fem.facets import find_facets
+from chcda.fem.kernels import CellKernels, FacetKernel
 from chcda.fem.space import Space
 from chcda.runtime import PETSc
 
@@ -68,30 +69,23 @@ class InteriorPenalty(Form):
     def __init__(self, space: Space, epsilon: float, sigma: float | None = None) -> None:
         super().__init__(space, epsilon)
         self.fourth_order = interior_penalty_matrix(space, sigma)
-        self._argument, self._product = self.fourth_order.createVecs()
-        self._unit_mass = space.weights / space.measure
+        self._facets = FacetKernel(find_facets(space), sigma)
 
     def residual(self, terms: TimeTerms) -> Residual:
         space, known = self.space, np.zeros(self.space.local)
+        implicit_slope = -1.0 if terms.explicit is None else 0.0
         if terms.explicit is not None:
             self.kernels.add_diffusion(terms.explicit, np.zeros(space.local), known, 0.0, -1.0)
 
         def evaluate(unknowns: Floats, add_terms: AddTerms) -> Floats:
             phi, local = space.with_ghosts(unknowns), known.copy()
             change = terms.shift * phi - terms.lagged
-            self.kernels.add_diffusion(phi, change, local, 3.0, -1.0 if terms.explicit is None else 0.0)
+            self.kernels.add_diffusion(phi, change, local, 3.0, implicit_slope, self.epsilon**2)
+            self._facets.add(phi, local, self.epsilon**2)
             add_terms(phi, local)
-            residual = space.sum_ghosts(local)
-            residual += self._fourth_order_term(unknowns)
-            return residual
+            return space.sum_ghosts(local)
 
         return evaluate
-
-    def _fourth_order_term(self, phi: Floats) -> Floats:
-        """ε² a(φ, ψ). It vanishes for ψ = 1, but its round-off, which grows like h⁻⁴, would be a source of mass."""
-        self._argument.array_w[:] = phi
-        self.fourth_order.mult(self._argument, self._product)
-        return self.epsilon**2 * (self._product.array_r - self._product.sum() * self._unit_mass)
 
     def matrix(
         self, shift: float, split: bool, phi: Floats | None, others: Iterable[Elements], out: PETSc.Mat | None

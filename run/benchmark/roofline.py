@@ -9,6 +9,8 @@ from chcda.runtime import MPI
 # isort: split
 import numpy as np
 
+from chcda.fem.facets import find_facets
+from chcda.fem.kernels import FacetKernel
 from chcda.fem.quadrature import simplex_rule
 from chcda.fem.space import Space
 from chcda.linalg.cholesky import Cholesky
@@ -17,8 +19,8 @@ from chcda.mesh.distributed import distribute
 from chcda.model.forms import InteriorPenalty
 
 COMM = MPI.COMM_WORLD
-# Counted in kernels.c for a triangle: at each quadrature point, and once (the mass matrix and the gradients).
-FLOPS_A_POINT, FLOPS_A_CELL = 25, 190
+# Counted in the C for triangles: at each quadrature point; once for a cell (mass matrix, gradients); and for a facet.
+FLOPS_A_POINT, FLOPS_A_CELL, FLOPS_A_FACET = 25, 190, 190
 
 
 def best_seconds(task: Callable[[], object]) -> float:
@@ -43,12 +45,13 @@ def main() -> None:
     matrix = form.matrix(500.0, True, None, (), None)
     factor = Cholesky(matrix, space.positions[: space.owned])
     factor.factor(matrix)
-    (x, y), (phi, out), solution = matrix.createVecs(), np.ones((2, space.local)), np.empty(space.owned)
-    factor_bytes, matrix_bytes = 2 * COMM.allreduce(factor.stored_bytes), 12 * matrix.getInfo()["nz_used"]
+    (phi, out), solution, groups = np.ones((2, space.local)), np.empty(space.owned), find_facets(space)
+    facets, facet_flops = FacetKernel(groups, None), FLOPS_A_FACET * COMM.allreduce(sum(map(len, groups)))
+    factor_bytes = 2 * COMM.allreduce(factor.stored_bytes)
     flops = space.mesh.total_cells * (FLOPS_A_POINT * len(simplex_rule(2, 6)[1]) + FLOPS_A_CELL)
     loops = [
         ("Triangular solves", lambda: factor.solve(phi[: space.owned], solution), factor_bytes, "GB/s", bandwidth),
-        ("Product with the C0-IP matrix", lambda: matrix.mult(x, y), matrix_bytes, "GB/s", bandwidth),
+        ("Facet terms", lambda: facets.add(phi, out, 1.0), facet_flops, "GFLOP/s", peak),
         ("Cubic term", lambda: form.kernels.add_diffusion(phi, phi, out, 3.0, 0.0), flops, "GFLOP/s", peak),
     ]
     lines += [f"| At {space.size:,} unknowns | ms | Rate | Of the machine's |", "|---|---|---|---|"]
