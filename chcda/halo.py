@@ -8,7 +8,6 @@ import numpy as np
 from chcda.arrays import Floats, Ints
 from chcda.runtime import MPI, PETSc
 
-
 _alive: "weakref.WeakSet[Halo]" = weakref.WeakSet()
 
 
