@@ -7,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from benchmark.measure import MIB, Bench, Measured, print_row
+from benchmark.measure import MIB, Bench, Measured, median_run, print_row
 from benchmark.peer_environment import peer_programs
 from chcda.mesh.load import load_mesh
 
@@ -49,7 +49,9 @@ def noise(bench: Bench) -> None:
         table[tuple(np.rint(file["mesh/points"][()].T * 4 * boxes).astype(int))] = file["fields/phi"][()]
     np.save(start / "noise.npy", table)
     case = {"scheme": "c0ip", "sigma": 10, "epsilon": 0.01, "dt": 0.002, "boxes": boxes, "steps": steps}
-    _compare(bench, "noise", f"{line} {steps}", case | {"initial": str(start / "noise.npy")}, lagged(10))
+    # At 1e-8 the peer would be ten times as accurate as chcda here, and so needlessly slow.
+    tuned = lagged(10) | {"snes_rtol": 1e-7, "snes_stol": 1e-7}
+    _compare(bench, "noise", f"{line} {steps}", case | {"initial": str(start / "noise.npy")}, tuned)
 
 
 def mixed(bench: Bench) -> None:
@@ -99,7 +101,7 @@ def _compare(bench: Bench, name: str, line: str, case: dict[str, Any], tuned: di
     tight = bench.chcda(f"{name}-tight", f"{line} -snes_stol 1e-11")
     run_peer(bench, f"{name}-compile", case | {"steps": 0, "solver": PLAIN})
     repeats = [bench.chcda(f"{name}-chcda", line) for _ in range(1 if bench.short else REPEATS)]
-    ours = sorted(repeats, key=lambda run: run.seconds)[len(repeats) // 2]
+    ours = median_run(repeats)
     print(f"{ours.unknowns:,} unknowns, {case['steps']} steps, {ours.iterations} iterations a step in chcda\n")
     print_row("Program", "Seconds", "Times chcda's", "Peak MiB a rank", "Error", header=True)
 

@@ -82,5 +82,9 @@ class Bench:
         return self.time(name, [*launcher, *line.split(), "-overwrite", "-output", self.folder / name])
 
 
+def median_run(repeats: Sequence[Measured]) -> Measured:
+    return sorted(repeats, key=lambda run: run.seconds)[len(repeats) // 2]
+
+
 def print_row(*cells: object, header: bool = False) -> None:
     print("| " + " | ".join(map(str, cells)) + " |" + ("\n" + "|---" * len(cells) + "|") * header, flush=True)

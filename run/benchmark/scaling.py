@@ -3,8 +3,8 @@
 import sys
 from pathlib import Path
 
-from benchmark.comparison import PAPER_TWIN
-from benchmark.measure import MIB, Bench, print_row
+from benchmark.comparison import PAPER_TWIN, REPEATS
+from benchmark.measure import MIB, Bench, median_run, print_row
 
 # Events that do not overlap, in the order of a run.
 EVENTS = {
@@ -42,15 +42,24 @@ def ranks(bench: Bench) -> None:
     small, large, steps = (16, 64, 10) if bench.short else (64, 256, 100)
     print_row("Unknowns", "Ranks", "Seconds", "In steps", "Peak MiB a rank", "A checkpoint, in steps", header=True)
     seconds = []
-    for boxes, count in ((small, bench.ranks), (large, 1), (large, bench.ranks)):
-        line = f"run -mesh_n {boxes} -ts_max_steps {steps} -checkpoint_interval {steps // 2} -log_view"
-        run = bench.chcda(f"ranks-{boxes}-{count}", line, count)
+    cases = (small, bench.ranks), (large, 1), (large, bench.ranks)
+    # The cases take turns, so that a slow spell of a shared machine does not fall on one of them alone.
+    rounds = [
+        [
+            bench.chcda(f"ranks-{boxes}-{count}", f"run -mesh_n {boxes} -ts_max_steps {steps} -log_view", count)
+            for boxes, count in cases
+        ]
+        for _ in range(1 if bench.short else REPEATS)
+    ]
+    for (_, count), repeats in zip(cases, zip(*rounds)):
+        run = median_run(repeats)
         stepping, (checkpoints, writing) = run.event("chcdaStep")[1], run.event("chcdaCheckpoint")
         # The first checkpoint holds one time level, so it counts as free. The factorisation is not part of a step.
         cost = writing / (checkpoints - 1) / ((stepping - run.event("chcdaFactor")[1]) / steps)
         cells = f"{run.seconds:.1f}", f"{stepping:.1f}", run.peak_bytes // MIB, f"{cost:.1f}"
         print_row(f"{run.unknowns:,}", count, *cells)
         seconds.append((run.seconds, stepping))
+    print("\nSpeed-up in each round:", *(f"{one.seconds / more.seconds:.2f}" for _, one, more in rounds))
     for index, what in enumerate(("Whole process", "Steps alone")):
         base, serial, parallel = (pair[index] for pair in seconds)
         print(f"\n{what}: speed-up {serial / parallel:.2f}; the larger mesh costs {parallel / base:.1f} times as much.")
