@@ -21,7 +21,9 @@ PREFIX = "inner_"
 # The default of -inner_ksp_rtol: the error that may be left in a correction, as a part of the correction.
 LOOSENESS = 0.1
 MOST_ITERATIONS = 1000
-KRYLOV_DEFAULTS = {"ksp_gmres_restart": 60, "ksp_gmres_cgs_refinement_type": "refine_ifneeded", "ksp_fcg_nprealloc": 4}
+# PETSc 3.26 renamed it, and prints a warning for the old name.
+REFINEMENT_OPTION = f"ksp_{'orthogonalization' if PETSc.Sys.getVersion() >= (3, 26) else 'gmres'}_cgs_refinement_type"
+KRYLOV_DEFAULTS = {"ksp_gmres_restart": 60, REFINEMENT_OPTION: "refine_ifneeded", "ksp_fcg_nprealloc": 4}
 # Where the correction to φ is below this part of that to ν, the tolerance follows the latter.
 LEAST_SHARE_OF_PHI = 1e-6
 TAKE_ANY_MAP = ("preonly", "richardson", "fgmres", "gcr", "fcg")
