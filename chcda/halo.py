@@ -6,6 +6,7 @@ import weakref
 import numpy as np
 
 from chcda.arrays import Floats, Ints
+from chcda.parallel import block_owners
 from chcda.runtime import MPI, PETSc
 
 _alive: "weakref.WeakSet[Halo]" = weakref.WeakSet()
@@ -29,7 +30,7 @@ class Halo:
     @classmethod
     def of_numbers(cls, comm: MPI.Comm, starts: Ints, numbers: Ints) -> "Halo":
         """For leaves named by global numbers, of which rank r holds those from `starts[r]`."""
-        ranks = np.searchsorted(starts, numbers, side="right") - 1
+        ranks = block_owners(numbers, starts)
         return cls(comm, int(starts[comm.rank + 1] - starts[comm.rank]), ranks, numbers - starts[ranks])
 
     def fetch(self, roots: Floats, leaves: Floats) -> None:

@@ -44,6 +44,11 @@ def block_starts(count: int, ranks: int) -> Ints:
     return np.array([count * rank // ranks for rank in range(ranks + 1)], dtype=np.int64)
 
 
+def block_owners(numbers: Ints, starts: Ints) -> Ints:
+    """The rank that holds each number, if rank r holds those from `starts[r]`. A rank may hold none."""
+    return np.searchsorted(starts, numbers, side="right") - 1
+
+
 class Delivery:
     """Sends item i of an array to rank `destinations[i]`, and carries answers back the same way."""
 
@@ -74,7 +79,7 @@ def rank_keys(comm: MPI.Comm, keys: Ints) -> tuple[Ints, int]:
     This gives a numbering that does not depend on the partition, with no rank holding all keys.
     """
     bound = comm.allreduce(int(keys.max(initial=0)) + 1, MPI.MAX)
-    delivery = Delivery(comm, np.searchsorted(block_starts(bound, comm.size), keys, side="right") - 1)
+    delivery = Delivery(comm, block_owners(keys, block_starts(bound, comm.size)))
     distinct, places = np.unique(delivery.send(keys), return_inverse=True)
     counts = comm.allgather(len(distinct))
     return delivery.answer(places.astype(np.int64) + sum(counts[: comm.rank])), sum(counts)

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from chcda.assimilation.decay import decay_rate
-from chcda.assimilation.members import member_suffix
 from chcda.cli.experiment import build_twins, combinations
 from chcda.cli.invocation import Invocation
 from chcda.cli.job import Job
@@ -35,7 +34,7 @@ def _report(job: Job) -> dict[str, str]:
     history, problem, rows = job.recorder.history, job.problem, []
     gap_in_l2 = problem.material.half_gap * math.sqrt(problem.space.measure)
     for (grid, omega), member in zip(combinations(job.settings), job.experiment.simulation.members):
-        errors = history.column(f"error_l2{member_suffix(grid, omega)}")
+        errors = history.column(f"error_l2{member.suffix}")
         rate = decay_rate(history.column("time"), errors / gap_in_l2)
         rows.append((grid, omega, errors[-1], rate, len(member.feed.instrument.sensors)))  # type: ignore[union-attr]
     path = job.folder.path / TABLE

@@ -8,7 +8,7 @@ from chcda.fem.element import node_coordinates
 from chcda.fem.space import Space
 from chcda.halo import Halo
 from chcda.mesh.distributed import periods_between
-from chcda.parallel import Delivery, block_starts, rank_keys
+from chcda.parallel import Delivery, block_owners, block_starts, rank_keys
 from chcda.runtime import MPI
 
 
@@ -39,7 +39,7 @@ class Layout:
     def _sort_cells(self, cells: Ints) -> Ints:
         mesh, comm = self._space.mesh, self._space.comm
         labels = mesh.cell_labels[: mesh.owned_cells]
-        delivery = Delivery(comm, np.searchsorted(block_starts(mesh.total_cells, comm.size), labels, side="right") - 1)
+        delivery = Delivery(comm, block_owners(labels, block_starts(mesh.total_cells, comm.size)))
         order = np.argsort(delivery.send(labels))
         kind = np.int32 if self.point_count < 2**31 else np.int64
         return np.column_stack([delivery.send(column)[order] for column in cells.T]).astype(kind)

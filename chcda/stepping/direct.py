@@ -6,7 +6,7 @@ from scipy import sparse
 from chcda.arrays import Floats
 from chcda.errors import SolveError
 from chcda.linalg.cholesky import Cholesky, NotDefinite
-from chcda.parallel import Delivery
+from chcda.parallel import Delivery, block_owners
 from chcda.runtime import MPI, PETSc, logged
 from chcda.stepping.operators import Operators
 from chcda.stepping.terms import LowRank
@@ -66,24 +66,21 @@ def _bordered(comm: MPI.Comm, matrix: PETSc.Mat, low_rank: LowRank, numbers: np.
     """
     entries, starts = low_rank.rows.tocoo(), np.asarray(matrix.getOwnershipRanges(), np.int64)
 
-    def owner(rows: np.ndarray, first_rows: np.ndarray) -> np.ndarray:
-        return np.searchsorted(first_rows, rows, side="right") - 1
-
     homes = np.zeros(len(low_rank.weights), np.int64)
-    np.maximum.at(homes, entries.row, owner(numbers[entries.col], starts))
+    np.maximum.at(homes, entries.row, block_owners(numbers[entries.col], starts))
     comm.Allreduce(MPI.IN_PLACE, homes, MPI.MAX)
     new_starts = starts + np.concatenate([[0], np.cumsum(np.bincount(homes, minlength=comm.size))])
     order, added = np.argsort(homes, kind="stable"), np.empty_like(homes)
     added[order] = starts[homes[order] + 1] + np.arange(len(homes))
 
     def renumbered(rows: np.ndarray) -> np.ndarray:
-        return rows + (new_starts - starts)[owner(rows, starts)]
+        return rows + (new_starts - starts)[block_owners(rows, starts)]
 
     mine, nodes = np.flatnonzero(homes == comm.rank), renumbered(numbers[entries.col])
     rows = np.concatenate([added[entries.row], nodes, added[mine]])
     columns = np.concatenate([nodes, added[entries.row], added[mine]])
     values = np.concatenate([entries.data, entries.data, -1 / low_rank.weights[mine]])
-    delivery = Delivery(comm, owner(rows, new_starts))
+    delivery = Delivery(comm, block_owners(rows, new_starts))
     rows, columns, values = delivery.send(rows) - new_starts[comm.rank], delivery.send(columns), delivery.send(values)
 
     row_starts, old_columns, old_values = matrix.getValuesCSR()
