@@ -6,7 +6,7 @@ import weakref
 import numpy as np
 
 from chcda.arrays import Floats, Ints
-from chcda.parallel import block_owners
+from chcda.parallel import block_owners, block_starts
 from chcda.runtime import MPI, PETSc
 
 _alive: "weakref.WeakSet[Halo]" = weakref.WeakSet()
@@ -40,3 +40,18 @@ class Halo:
     def deposit(self, leaves: Floats, roots: Floats, operation: MPI.Op) -> None:
         self._forest.reduceBegin(MPI.DOUBLE, leaves, roots, operation)
         self._forest.reduceEnd(MPI.DOUBLE, leaves, roots, operation)
+
+
+class Directory:
+    """Lets the ranks that know an item by its label, below `count`, compare notes on it. All is collective."""
+
+    def __init__(self, comm: MPI.Comm, labels: Ints, count: int) -> None:
+        starts = block_starts(count, comm.size)
+        self._halo, self._entries = Halo.of_numbers(comm, starts, labels), int(np.diff(starts)[comm.rank])
+
+    def highest(self, values: Floats) -> Floats:
+        """For each item, the highest of all ranks' values."""
+        entries, highest = np.full(self._entries, -np.inf), np.empty(len(values))
+        self._halo.deposit(values, entries, MPI.MAX)
+        self._halo.fetch(entries, highest)
+        return highest

@@ -11,7 +11,7 @@ from chcda.assimilation.sensors import PointSensors, Sensors
 from chcda.fem import cells
 from chcda.fem.assembly import Elements, chunks
 from chcda.fem.locate import period_shifts
-from chcda.mesh.distributed import nearest_image
+from chcda.mesh.sites import nearest_image
 from chcda.parallel import summed
 from chcda.stepping.terms import LowRank, Springs, Term
 

@@ -9,7 +9,7 @@ from chcda.errors import InputError
 from chcda.fem.locate import period_shifts
 from chcda.fem.space import Space
 from chcda.fem.voronoi import nearest_parts
-from chcda.mesh.distributed import periods_between
+from chcda.mesh.sites import periods_between
 from chcda.parallel import summed
 from chcda.runtime import logged
 

@@ -12,7 +12,7 @@ from chcda.fem.element import basis
 from chcda.fem.locate import Locator, period_shifts
 from chcda.fem.space import Space
 from chcda.fem.voronoi import nearest_parts
-from chcda.mesh.distributed import nearest_image
+from chcda.mesh.sites import nearest_image
 from chcda.parallel import summed
 from chcda.runtime import MPI, logged
 

@@ -11,8 +11,9 @@ from chcda.cli.limits import Capacity
 from chcda.cli.options import Settings
 from chcda.errors import InputError
 from chcda.fem.space import Space
-from chcda.mesh.distributed import distribute, edges_of_simplex
+from chcda.mesh.distributed import distribute
 from chcda.mesh.load import LoadedMesh, load_mesh
+from chcda.mesh.sites import edges_of_simplex
 from chcda.mesh.whole import WholeMesh
 from chcda.parallel import together
 from chcda.results.checkpoint import Checkpoint

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from chcda.arrays import Ints
 from chcda.fem.space import Space
-from chcda.mesh.distributed import edges_of_simplex
+from chcda.mesh.sites import edges_of_simplex
 from chcda.runtime import PETSc
 
 

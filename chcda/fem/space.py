@@ -7,8 +7,8 @@ import numpy as np
 from chcda.arrays import Floats
 from chcda.fem.element import basis, simplex_geometry
 from chcda.fem.quadrature import simplex_rule
-from chcda.halo import Halo
-from chcda.mesh.distributed import Mesh, ghost_points
+from chcda.halo import Directory, Halo
+from chcda.mesh.distributed import Mesh
 from chcda.runtime import MPI, logged
 
 
@@ -21,7 +21,10 @@ class Space:
     @logged("chcdaSpace")
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.comm, self.dimension = mesh, mesh.comm, mesh.dimension
-        ghost = np.isin(mesh.site_points, ghost_points(mesh.dm))
+        directory, claims = Directory(self.comm, mesh.site_labels, mesh.total_sites), np.zeros(len(mesh.site_labels))
+        # A node belongs to the highest rank that has it in a cell of its own.
+        claims[mesh.cell_sites[: mesh.owned_cells]] = self.comm.rank + 1
+        ghost = directory.highest(claims) != self.comm.rank + 1
         # Nodes follow the order of the cells, so a loop over cells moves through memory.
         first_use = np.empty(len(ghost), np.int64)
         first_use[mesh.cell_sites.ravel()[::-1]] = np.arange(mesh.cell_sites.size)[::-1]
@@ -34,18 +37,10 @@ class Space:
         self.labels, self.positions = mesh.site_labels[sites], mesh.site_positions[sites]
         self.volumes, self.gradients = simplex_geometry(mesh.corners)
         self.starts = np.cumsum([0, *self.comm.allgather(self.owned)])
-        self.global_numbers = self._number(mesh.site_points[sites])
+        numbers = np.where(ghost, 0.0, self.starts[self.comm.rank] + node_of_site.astype(np.int64))
+        self.global_numbers = directory.highest(numbers)[sites].astype(np.int64)
         self._halo = Halo.of_numbers(self.comm, self.starts, self.global_numbers[self.owned :])
         self.measure = float(self.comm.allreduce(self.volumes[: mesh.owned_cells].sum()))
-
-    def _number(self, points: np.ndarray) -> np.ndarray:
-        numbers = np.zeros(self.mesh.dm.getChart()[1])
-        numbers[points[: self.owned]] = self.starts[self.comm.rank] + np.arange(self.owned)
-        if self.comm.size > 1:
-            forest, owned_numbers = self.mesh.dm.getPointSF(), numbers.copy()
-            forest.bcastBegin(MPI.DOUBLE, owned_numbers, numbers, MPI.REPLACE)
-            forest.bcastEnd(MPI.DOUBLE, owned_numbers, numbers, MPI.REPLACE)
-        return numbers[points].astype(np.int64)
 
     def with_ghosts(self, function: Floats) -> Floats:
         """Collective. The local form of a function."""

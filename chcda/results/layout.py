@@ -7,7 +7,7 @@ from chcda.arrays import Floats, Ints
 from chcda.fem.element import node_coordinates
 from chcda.fem.space import Space
 from chcda.halo import Halo
-from chcda.mesh.distributed import periods_between
+from chcda.mesh.sites import periods_between
 from chcda.parallel import Delivery, block_owners, block_starts, rank_keys
 from chcda.runtime import MPI
 

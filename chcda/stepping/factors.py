@@ -15,7 +15,7 @@ from chcda.fem.assembly import Assembler, cell_loop, chunks, mass_matrix
 from chcda.fem.linears import linear_interpolation
 from chcda.fem.space import Space
 from chcda.linalg import multigrid
-from chcda.mesh.distributed import edges_of_simplex
+from chcda.mesh.sites import edges_of_simplex
 from chcda.model.forms import Form, InteriorPenalty
 from chcda.parallel import summed
 from chcda.runtime import PETSc

@@ -1,0 +1,150 @@
+"""A mesh in DMPlex: partitioned, refined, and given one layer of ghost cells.
+
+It holds cells and vertices alone, except while it is refined. Each has a *tag*: a row of its label and its position.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from chcda.arrays import Floats, Ints
+from chcda.mesh.partition import bisect
+from chcda.mesh.sites import sites_of
+from chcda.mesh.whole import WholeMesh
+from chcda.runtime import MPI, PETSc
+
+
+class Piece(NamedTuple):
+    """Some cells, in the numbers of the vertices that they use, with the tags of both."""
+
+    cells: Ints
+    cell_tags: Floats
+    vertex_tags: Floats
+
+
+def distributed_piece(comm: MPI.Comm, whole: WholeMesh | None, periods: Floats, refinements: int) -> tuple[Piece, Ints]:
+    """Collective. This rank's cells, with all that share a vertex with one of them, and which of them are ghosts."""
+    piece = _folded(whole, periods.shape[1])
+    if comm.size > 1 and not PETSc.Options().hasName("petscpartitioner_type"):
+        piece, owners = _bisected(comm, piece)
+        dm, tags = _joined(comm, piece, owners), np.vstack(piece[1:])
+    else:
+        dm, tags = _partitioned_by_petsc(comm, piece)
+    if refinements:
+        dm.interpolate()
+        for _ in range(refinements):
+            dm, tags = _refine(comm, dm, tags, periods)
+        dm.uninterpolate()
+    ghosts: Ints = np.empty(0, np.int64)
+    if comm.size > 1:
+        tags = _migrate(dm, dm.distributeOverlap(1), tags)
+        ghosts = dm.getPointSF().getGraph()[1]
+    dm.setName("mesh")
+    dm.viewFromOptions("-dm_view")
+    count = _stratum(dm, 0).start
+    cells = _cones(dm, range(count), periods.shape[1] + 1) - count
+    dm.destroy()
+    return Piece(cells, tags[:count], tags[count:]), ghosts[ghosts < count]
+
+
+def _folded(whole: WholeMesh | None, dimension: int) -> Piece:
+    """With one vertex for all of its periodic images."""
+    if whole is None:
+        return Piece(np.empty((0, dimension + 1), np.int64), *np.empty((2, 0, dimension + 1)))
+    kept, folded = np.unique(whole.twin_of, return_inverse=True)
+    centres = sum(whole.vertices[corner] for corner in whole.cells.T) / (dimension + 1)
+    tags = (np.column_stack([np.arange(len(points)), points]) for points in (centres, whole.vertices[kept]))
+    return Piece(folded[whole.cells], *tags)
+
+
+def _partitioned_by_petsc(comm: MPI.Comm, whole: Piece) -> tuple[PETSc.DMPlex, Floats]:
+    cells, vertices = whole.cells.astype(PETSc.IntType), whole.vertex_tags[:, 1:]
+    dm, tags = PETSc.DMPlex().createFromCellList(vertices.shape[1], cells, vertices, False, comm), np.vstack(whole[1:])
+    if comm.size > 1:
+        dm.getPartitioner().setFromOptions()
+        tags = _migrate(dm, dm.distribute(overlap=0), tags)
+    return dm, tags
+
+
+def _bisected(comm: MPI.Comm, whole: Piece) -> tuple[Piece, Ints]:
+    """Rank 0 deals the pieces out, with the owner of each vertex: its highest rank, and its DMPlex point there.
+
+    DMPlexDistribute would take several times as long, with all other ranks waiting.
+    """
+    if comm.rank:
+        return comm.recv(source=0)
+    parts, numbers = bisect(whole.cell_tags[:, 1:], comm.size), np.empty(len(whole.vertex_tags), np.int64)
+    owners = np.full((len(numbers), 2), -1)
+    for rank in reversed(range(comm.size)):
+        cells = whole.cells[parts[rank]]
+        used = np.unique(cells)
+        numbers[used], unclaimed = np.arange(len(used)), used[owners[used, 0] < 0]
+        owners[unclaimed, 0], owners[unclaimed, 1] = rank, len(cells) + numbers[unclaimed]
+        share = Piece(numbers[cells], whole.cell_tags[parts[rank]], whole.vertex_tags[used]), owners[used]
+        if rank:
+            comm.send(share, rank)
+    return share
+
+
+def _joined(comm: MPI.Comm, piece: Piece, owners: Ints) -> PETSc.DMPlex:
+    """The DMPlex of all ranks' pieces. petsc4py's createFromCellList heeds rank 0 alone."""
+    count, corners = piece.cells.shape
+    dm, vertices = PETSc.DMPlex().create(comm), range(count, count + len(owners))
+    dm.setDimension(corners - 1)
+    dm.setChart(0, vertices.stop)
+    for cell in range(count):
+        dm.setConeSize(cell, corners)
+    dm.setUp()
+    for cell, cone in enumerate((piece.cells + count).astype(PETSc.IntType)):
+        dm.setCone(cell, cone)
+    dm.symmetrize()
+    dm.stratify()
+    shared = np.flatnonzero(owners[:, 0] != comm.rank)
+    graph = (array.astype(PETSc.IntType) for array in (count + shared, owners[shared].ravel()))
+    dm.getPointSF().setGraph(vertices.stop, *graph)
+    _set_coordinates(dm, vertices, piece.vertex_tags[:, 1:])
+    return dm
+
+
+def _set_coordinates(dm: PETSc.DMPlex, vertices: range, positions: Floats) -> None:
+    dimension = positions.shape[1]
+    dm.setCoordinateDim(dimension)
+    section = dm.getCoordinateSection()
+    section.setNumFields(1)
+    section.setFieldComponents(0, dimension)
+    section.setChart(vertices.start, vertices.stop)
+    for vertex in vertices:
+        section.setDof(vertex, dimension)
+        section.setFieldDof(vertex, 0, dimension)
+    section.setUp()
+    coordinates = PETSc.Vec().createSeq(positions.size, dimension, PETSc.COMM_SELF)
+    coordinates.setName("coordinates")
+    coordinates.array_w[:] = positions.ravel()
+    dm.setCoordinatesLocal(coordinates)
+
+
+def _migrate(dm: PETSc.DMPlex, migration: PETSc.SF, tags: Floats) -> Floats:
+    moved = np.zeros((tags.shape[1], dm.getChart()[1]))
+    for old, new in zip(np.ascontiguousarray(tags.T), moved):
+        migration.bcastBegin(MPI.DOUBLE, old, new, MPI.REPLACE)
+        migration.bcastEnd(MPI.DOUBLE, old, new, MPI.REPLACE)
+    return moved.T
+
+
+def _stratum(dm: PETSc.DMPlex, depth: int) -> range:
+    return range(*dm.getDepthStratum(depth)) if dm.getChart()[1] else range(0)
+
+
+def _cones(dm: PETSc.DMPlex, points: range, size: int) -> Ints:
+    cones = b"".join(map(dm.getCone, points))
+    return np.frombuffer(cones, PETSc.IntType).astype(np.int64).reshape(-1, size)
+
+
+def _refine(comm: MPI.Comm, dm: PETSc.DMPlex, tags: Floats, periods: Floats) -> tuple[PETSc.DMPlex, Floats]:
+    """DMPlex numbers the children of a cell in a row, and the new vertices as the old vertices, then the old edges."""
+    count, children = _stratum(dm, 0).start, 2 ** dm.getDimension()
+    labels, positions, _ = sites_of(comm, tags[count:], _cones(dm, _stratum(dm, 1), 2) - count, periods)
+    cell_tags = np.repeat(tags[:count], children, axis=0)
+    cell_tags[:, 0] = cell_tags[:, 0] * children + np.arange(len(cell_tags)) % children
+    dm.setRefinementUniform(True)
+    return dm.refine(), np.vstack([cell_tags, np.column_stack([labels, positions])])

@@ -1,0 +1,41 @@
+"""Vertices and edges, with numbers that no partition changes, and with places on a mesh that may be periodic."""
+
+import numpy as np
+
+from chcda.arrays import Floats, Ints
+from chcda.parallel import rank_keys
+from chcda.runtime import MPI
+
+# The edges of a tetrahedron in VTK's order. The first three are those of a triangle.
+EDGES = np.array([(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)])
+
+
+def edges_of_simplex(dimension: int) -> Ints:
+    return EDGES[: dimension * (dimension + 1) // 2]
+
+
+def periods_between(origins: Floats, targets: Floats, periods: Floats) -> Floats:
+    """How many of each period take `origins` nearest to `targets`."""
+    return np.rint((targets - origins) @ np.linalg.pinv(periods))
+
+
+def nearest_image(points: Floats, targets: Floats, periods: Floats) -> Floats:
+    return points + periods_between(points, targets, periods) @ periods if len(periods) else points
+
+
+def find_edges(cells: Ints, vertex_count: int) -> tuple[Ints, Ints]:
+    """The two vertices of each edge, and the edges of each cell."""
+    first, second = (cells[:, corners] for corners in edges_of_simplex(cells.shape[1] - 1).T)
+    keys, edges = np.unique(np.minimum(first, second) * vertex_count + np.maximum(first, second), return_inverse=True)
+    return np.column_stack(np.divmod(keys, vertex_count or 1)), edges.reshape(first.shape)
+
+
+def sites_of(comm: MPI.Comm, vertex_tags: Floats, ends: Ints, periods: Floats) -> tuple[Ints, Floats, int]:
+    """Collective. The label and position of each vertex, then of each edge's middle, and their number on all ranks."""
+    labels, positions = vertex_tags[:, 0].astype(np.int64), vertex_tags[:, 1:]
+    low, high = np.where(labels[ends[:, 0]] < labels[ends[:, 1]], ends.T, ends.T[::-1])
+    vertex_count = comm.allreduce(int(labels.max(initial=-1)) + 1, MPI.MAX)
+    edge_labels, edge_count = rank_keys(comm, labels[low] * vertex_count + labels[high])
+    middles = (positions[low] + nearest_image(positions[high], positions[low], periods)) / 2
+    all_labels = np.concatenate([labels, vertex_count + edge_labels])
+    return all_labels, np.vstack([positions, middles]), vertex_count + edge_count
