@@ -1,5 +1,6 @@
 """Collective helpers. Every rank of the communicator must call each of them."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -49,8 +50,18 @@ def block_owners(numbers: Ints, starts: Ints) -> Ints:
     return np.searchsorted(starts, numbers, side="right") - 1
 
 
+def dealt(comm: MPI.Comm, array: np.ndarray | None) -> np.ndarray:
+    """This rank's block of the rows of an array that rank 0 gives."""
+    if array is None:
+        return comm.recv(source=0)
+    own, *others = np.array_split(array, comm.size)
+    for rank, block in enumerate(others, start=1):
+        comm.send(block, rank)
+    return own.copy()
+
+
 class Delivery:
-    """Sends item i of an array to rank `destinations[i]`, and carries answers back the same way."""
+    """Sends row i of an array to rank `destinations[i]`, and carries answers back the same way."""
 
     def __init__(self, comm: MPI.Comm, destinations: Ints) -> None:
         self._comm = comm
@@ -63,13 +74,13 @@ class Delivery:
         return self._swap(items[self._order], self._sent, self._received)
 
     def answer(self, answers: np.ndarray) -> np.ndarray:
-        ordered = np.empty(len(self._order), answers.dtype)
+        ordered = np.empty((len(self._order), *answers.shape[1:]), answers.dtype)
         ordered[self._order] = self._swap(answers, self._received, self._sent)
         return ordered
 
     def _swap(self, items: np.ndarray, outgoing: Ints, incoming: Ints) -> np.ndarray:
-        arrived = np.empty(incoming.sum(), items.dtype)
-        self._comm.Alltoallv([np.ascontiguousarray(items), outgoing], [arrived, incoming])
+        arrived, width = np.empty((incoming.sum(), *items.shape[1:]), items.dtype), math.prod(items.shape[1:])
+        self._comm.Alltoallv([np.ascontiguousarray(items), width * outgoing], [arrived, width * incoming])
         return arrived
 
 

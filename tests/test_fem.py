@@ -59,14 +59,14 @@ def test_kernels_match_the_assembled_form(dimension, periodic, sigma, seed):
     phi, found = np.random.default_rng(seed).normal(size=space.local), np.zeros(space.local)
     CellKernels(space).add_diffusion(phi, 0 * phi, found, 0.0, 0.0, bending=0.3)
     FacetKernel(find_facets(space), sigma).add(phi, found, 0.3)
-    expected = 0.3 * dense(interior_penalty_matrix(space, sigma)) @ phi
+    expected = 0.3 * dense(interior_penalty_matrix(find_facets(space), sigma)) @ phi
     np.testing.assert_allclose(found, expected, atol=1e-13 * abs(expected).max())
 
 
 @settings(max_examples=12)
 @given(dimensions, st.booleans(), seeds)
 def test_form_is_symmetric_and_positive_with_only_constants_in_its_kernel(dimension, periodic, seed):
-    form = dense(interior_penalty_matrix(box(dimension, 3, periodic, seed)))
+    form = dense(interior_penalty_matrix(find_facets(box(dimension, 3, periodic, seed))))
     scale, eigenvalues = abs(form).max(), np.linalg.eigvalsh(form)
     assert abs(form - form.T).max() < 1e-13 * scale
     assert abs(form.sum(axis=1)).max() < 1e-12 * scale
@@ -82,14 +82,14 @@ def test_matrices_are_exact_for_a_quadratic(dimension):
     assert u @ dense(stiffness_matrix(space)) @ u == pytest.approx(4 / 3)
     # Inside, |∇²u|² = 4. On x = 1, u_n = u_nn = 2, so the facet terms are −8, and 4σ/h for each unit of wall.
     facet_size = 1 / 2 if dimension == 2 else math.sqrt(1 / 8)
-    assert u @ dense(interior_penalty_matrix(space, 10.0)) @ u == pytest.approx(4 - 8 + 40 / facet_size)
+    assert u @ dense(interior_penalty_matrix(find_facets(space), 10.0)) @ u == pytest.approx(4 - 8 + 40 / facet_size)
 
 
 @pytest.mark.parametrize(("periodic", "exact"), [(False, math.pi**4), (True, 16 * math.pi**4)])
 def test_lowest_eigenvalue_converges_at_second_order(periodic, exact):
     def error(n):
         space = box(2, n, periodic)
-        matrices = dense(interior_penalty_matrix(space)), dense(mass_matrix(space))
+        matrices = dense(interior_penalty_matrix(find_facets(space))), dense(mass_matrix(space))
         return abs(eigh(*matrices, eigvals_only=True, subset_by_index=[1, 1])[0] - exact)
 
     assert math.log2(error(6) / error(12)) == pytest.approx(2, abs=0.2)

@@ -1,7 +1,7 @@
 """From the mesh options, or a checkpoint, to a distributed space."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from chcda.mesh.distributed import distribute
 from chcda.mesh.load import LoadedMesh, load_mesh
 from chcda.mesh.sites import edges_of_simplex
 from chcda.mesh.whole import WholeMesh
-from chcda.parallel import together
+from chcda.parallel import dealt, together
 from chcda.results.checkpoint import Checkpoint
 from chcda.runtime import MPI
 
@@ -26,7 +26,7 @@ BUILT_IN = {"square": (2, 64, 4), "cube": (3, 16, 6)}
 @dataclass(frozen=True)
 class Domain:
     space: Space
-    source: WholeMesh | None  # before refinement, on rank 0 alone
+    source: dict[str, np.ndarray]  # this rank's block of each array of the WholeMesh, for checkpoints
     c0ip_obstacle: str | None
     name: str
 
@@ -54,18 +54,19 @@ def boxes_a_side(settings: Settings) -> int:
 
 def make_domain(invocation: Invocation, settings: Settings, trajectories: int, checkpoint: Checkpoint | None) -> Domain:
     """Collective."""
-    comm, capacity, loaded = invocation.comm, Capacity(invocation.comm), None
+    comm, capacity, loaded = invocation.comm, invocation.capacity, None
     with together(comm):
         if comm.rank == 0:
             loaded = _stored(invocation, settings, checkpoint) if checkpoint else _load(invocation, settings, capacity)
             cells, dimension = len(loaded.mesh.cells), loaded.mesh.dimension
             capacity.check_mesh(_options_of(settings), cells, dimension, settings.dm_refine, trajectories)
-    source = loaded.mesh if loaded else None
+    whole = loaded.mesh if loaded else None
+    source = {array.name: dealt(comm, getattr(whole, array.name, None)) for array in fields(WholeMesh)}
     name = (
         f"{settings.mesh.lower()} of {boxes_a_side(settings)} boxes a side" if is_built_in(settings) else settings.mesh
     )
     obstacle = comm.bcast(loaded.c0ip_obstacle if loaded else None)
-    return Domain(Space(distribute(comm, source, settings.dm_refine)), source, obstacle, name)
+    return Domain(Space(distribute(comm, whole, settings.dm_refine)), source, obstacle, name)
 
 
 def _options_of(settings: Settings) -> str:

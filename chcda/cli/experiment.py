@@ -18,6 +18,7 @@ from chcda.cli.options import Settings
 from chcda.cli.problem import Problem, end_time_of, omegas_of
 from chcda.cli.terminal import counted
 from chcda.errors import InputError
+from chcda.mesh.geometry import place
 from chcda.parallel import from_root
 from chcda.stepping.terms import Term
 
@@ -99,9 +100,8 @@ def _instrument(problem: Problem, grid: int, table: Floats | None) -> Instrument
 
 def _report_outside(problem: Problem, outside: Floats, source: str) -> None:
     if len(outside):
-        first = ", ".join(f"{coordinate:g}" for coordinate in outside[0])
         problem.terminal.warn(
-            f"{source}: left out {counted(len(outside), 'sensor')} outside the domain, such as ({first})."
+            f"{source}: left out {counted(len(outside), 'sensor')} outside the domain, such as {place(outside[0])}."
         )
 
 

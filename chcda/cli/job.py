@@ -42,7 +42,8 @@ class Job:
         check_observations(feed, checkpoint)
         schedule = self.problem.schedule(() if feed is None else feed.times.tolist())
         if self.experiment.simulation.truth is not None:
-            check_lookahead(self.comm, self.settings, schedule, self.problem.space.size * self.problem.form.fields)
+            unknowns = self.problem.space.size * self.problem.form.fields
+            check_lookahead(invocation.capacity, self.settings, schedule, unknowns)
         self.loop = TimeLoop(self.experiment.simulation, schedule, first_clock(self.problem, schedule))
         self.recorder = Recorder(
             self.problem, self.experiment, schedule, self.folder, describe_run(self.problem, texts)
@@ -68,7 +69,8 @@ class Job:
         try:
             reason = self._march()
         except SolveError as error:
-            advice = "Go on with -restart and a smaller -ts_dt or other solver options."
+            other = "-solver direct" if self.problem.iterative else "other solver options"
+            advice = f"Go on with -restart and a smaller -ts_dt or {other}."
             raise SolveError(f"{error}. {self._save_last_good_state()} {advice}") from None
         except InputError as error:  # A file of readings is read as the run goes, and may go bad under it.
             if self.loop.clock is first:

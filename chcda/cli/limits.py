@@ -86,9 +86,9 @@ def _gibibytes(size: float) -> str:
     return f"{size / 2**30:.3g} GiB"
 
 
-def check_lookahead(comm: MPI.Comm, settings: Settings, schedule: Schedule, unknowns: int) -> None:
-    """Collective. A twin's truth runs ahead to its next reading, and keeps every state on the way."""
-    every, memory = settings.observations_every, Capacity(comm).memory
+def check_lookahead(capacity: Capacity, settings: Settings, schedule: Schedule, unknowns: int) -> None:
+    """A twin's truth runs ahead to its next reading, and keeps every state on the way."""
+    every, memory = settings.observations_every, capacity.memory
     steps = min(schedule.end_time / settings.ts_dt, math.inf if schedule.end_step is None else schedule.end_step)
     if every > max(steps, FREE_LOOKAHEAD):
         raise InputError(f"-observations_every {every} is more than the run's {steps:,.0f} steps. Give a smaller one.")

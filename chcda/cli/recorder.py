@@ -143,14 +143,14 @@ class Recorder:
         with together(self._comm):
             contents = self._contents(state) if self._comm.rank == 0 else None
         functions = ((name, problem.material.unscaled(phi)) for name, phi in frame.checkpoint_functions().items())
-        path = write_checkpoint(self._comm, self._folder, problem.layout, frame.clock, contents, functions)
+        source = problem.domain.source
+        path = write_checkpoint(self._comm, self._folder, problem.layout, source, frame.clock, contents, functions)
         self.checkpoint_path, self._saved_step, self._saved_at = path, frame.clock.step, time.monotonic()
         self.checkpoint_seconds = self._saved_at - start
 
     def _contents(self, state: dict[str, Any]) -> Contents:
-        frame, mesh = self._frame, self._problem.domain.source
-        assert mesh is not None
+        frame = self._frame
         self.history.sync()
         run = {**self._run, **state, "spooled_readings": self._readings.mark() if self._readings else Mark()}
         sensors = sensor_datasets(self._experiment)
-        return Contents(frame.clock, run, frame.subject.times, mesh, self.history, self._snapshots.taken, sensors)
+        return Contents(frame.clock, run, frame.subject.times, self.history, self._snapshots.taken, sensors)

@@ -6,7 +6,7 @@ import numpy as np
 
 from chcda.arrays import Floats, Ints
 from chcda.fem import cells
-from chcda.fem.facets import find_facets
+from chcda.fem.facets import Facets
 from chcda.fem.space import Space
 from chcda.native import kernel
 from chcda.runtime import PETSc, logged
@@ -105,13 +105,13 @@ def stiffness_matrix(space: Space) -> PETSc.Mat:
 
 
 @logged("chcdaPenalty")
-def interior_penalty_matrix(space: Space, sigma: float | None = None) -> PETSc.Mat:
-    """Collective. The C0-IP form a(u, ψ), with the penalty σ/|e|, or the safe one for each facet."""
-    inner, boundary = find_facets(space)
+def interior_penalty_matrix(groups: tuple[Facets, Facets], sigma: float | None = None) -> PETSc.Mat:
+    """Collective. The C0-IP form a(u, ψ), with the penalty σ/|e|, or the safe one, on the inner and boundary facets."""
+    inner, space = groups[0], groups[0].space
 
     def elements() -> Iterator[Elements]:
         yield from cell_loop(space, lambda some: cells.hessian_product(space, some))
-        for facets in (inner, boundary):
+        for facets in groups:
             for some in chunks(len(facets)):
                 yield facets[some].nodes, facets[some].interior_penalty(sigma)
 

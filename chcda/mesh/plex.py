@@ -34,7 +34,8 @@ def distributed_piece(comm: MPI.Comm, whole: WholeMesh | None, periods: Floats, 
         dm.interpolate()
         for _ in range(refinements):
             dm, tags = _refine(comm, dm, tags, periods)
-        dm.uninterpolate()
+        dm.uninterpolate()  # It drops the coordinates.
+        _set_coordinates(dm, tags[_stratum(dm, 0).start :, 1:])
     ghosts: Ints = np.empty(0, np.int64)
     if comm.size > 1:
         tags = _migrate(dm, dm.distributeOverlap(1), tags)
@@ -52,7 +53,7 @@ def _folded(whole: WholeMesh | None, dimension: int) -> Piece:
     if whole is None:
         return Piece(np.empty((0, dimension + 1), np.int64), *np.empty((2, 0, dimension + 1)))
     kept, folded = np.unique(whole.twin_of, return_inverse=True)
-    centres = sum(whole.vertices[corner] for corner in whole.cells.T) / (dimension + 1)
+    centres = whole.vertices[whole.cells.T].mean(axis=0)
     tags = (np.column_stack([np.arange(len(points)), points]) for points in (centres, whole.vertices[kept]))
     return Piece(folded[whole.cells], *tags)
 
@@ -102,12 +103,12 @@ def _joined(comm: MPI.Comm, piece: Piece, owners: Ints) -> PETSc.DMPlex:
     shared = np.flatnonzero(owners[:, 0] != comm.rank)
     graph = (array.astype(PETSc.IntType) for array in (count + shared, owners[shared].ravel()))
     dm.getPointSF().setGraph(vertices.stop, *graph)
-    _set_coordinates(dm, vertices, piece.vertex_tags[:, 1:])
+    _set_coordinates(dm, piece.vertex_tags[:, 1:])
     return dm
 
 
-def _set_coordinates(dm: PETSc.DMPlex, vertices: range, positions: Floats) -> None:
-    dimension = positions.shape[1]
+def _set_coordinates(dm: PETSc.DMPlex, positions: Floats) -> None:
+    vertices, dimension = _stratum(dm, 0), positions.shape[1]
     dm.setCoordinateDim(dimension)
     section = dm.getCoordinateSection()
     section.setNumFields(1)

@@ -68,8 +68,8 @@ class InteriorPenalty(Form):
 
     def __init__(self, space: Space, epsilon: float, sigma: float | None = None) -> None:
         super().__init__(space, epsilon)
-        self.fourth_order = interior_penalty_matrix(space, sigma)
-        self._facets = FacetKernel(find_facets(space), sigma)
+        facets = find_facets(space)
+        self.fourth_order, self._facets = interior_penalty_matrix(facets, sigma), FacetKernel(facets, sigma)
 
     def residual(self, terms: TimeTerms) -> Residual:
         space, known = self.space, np.zeros(self.space.local)

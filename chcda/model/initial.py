@@ -5,6 +5,7 @@ import numpy as np
 from chcda.arrays import Floats
 from chcda.errors import InputError
 from chcda.fem.space import Space
+from chcda.mesh.geometry import place
 from chcda.model.expression import Expression
 from chcda.parallel import together
 
@@ -33,8 +34,8 @@ def interpolant(space: Space, function: Expression) -> Floats:
     with together(space.comm):
         values = function(points)
         if not np.isfinite(values).all():
-            where = ", ".join(f"{coordinate:g}" for coordinate in points[np.isfinite(values).argmin()])
+            where = place(points[np.isfinite(values).argmin()])
             raise InputError(
-                f"the initial state is not a finite number at ({where}). Give one that is finite everywhere."
+                f"the initial state is not a finite number at {where}. Give one that is finite everywhere."
             )
     return np.array(values)

@@ -30,13 +30,11 @@ class Contents:
     clock: Clock
     run: Mapping[str, Any]  # the command, its options and its choices
     level_times: tuple[float, ...]
-    source_mesh: WholeMesh
     history: History
     snapshots: list[tuple[int, float]]
     arrays: Mapping[str, Floats]
 
     def datasets(self) -> dict[str, np.ndarray]:
-        mesh = {f"source_mesh/{name}": array for name, array in vars(self.source_mesh).items()}
         return {
             "run": as_json(self.run),
             "clock": as_json(dataclasses.asdict(self.clock)),
@@ -44,7 +42,6 @@ class Contents:
             "history/columns": as_json(self.history.columns),
             "history/rows": self.history.rows,
             "snapshots": np.array(self.snapshots, np.float64).reshape(-1, 2),
-            **mesh,
             **self.arrays,
         }
 
@@ -58,16 +55,21 @@ def write_checkpoint(
     comm: MPI.Comm,
     folder: Folder,
     layout: Layout,
+    source_mesh: Mapping[str, np.ndarray],
     clock: Clock,
     contents: Contents | None,
     functions: Iterable[tuple[str, Floats]],
 ) -> Path:
-    """Collective. `functions` gives the names of datasets, each with its values at the owned nodes."""
+    """Collective. `source_mesh` has this rank's block of each array of a WholeMesh.
+
+    `functions` gives the names of datasets, each with its values at the owned nodes.
+    """
     path = folder.checkpoints / step_file(clock.step)
     with together(comm), writing(folder.checkpoints):
         if comm.rank == 0:
             folder.checkpoints.mkdir(exist_ok=True)
     spread = layout.mesh_datasets | {name: layout.to_block(values) for name, values in functions}
+    spread |= {f"source_mesh/{name}": block for name, block in source_mesh.items()}
     whole = contents.datasets() if contents else {}
     write_file(comm, path, "checkpoint", {"step": clock.step, "time": clock.time}, whole, spread)
     with together(comm), writing(folder.checkpoints):

@@ -42,7 +42,7 @@ class Layout:
         delivery = Delivery(comm, block_owners(labels, block_starts(mesh.total_cells, comm.size)))
         order = np.argsort(delivery.send(labels))
         kind = np.int32 if self.point_count < 2**31 else np.int64
-        return np.column_stack([delivery.send(column)[order] for column in cells.T]).astype(kind)
+        return delivery.send(cells.astype(kind))[order]
 
     def _gather(self, values: Floats) -> Floats:
         block = np.empty(self.block.stop - self.block.start)

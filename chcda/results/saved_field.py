@@ -2,22 +2,20 @@
 
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from chcda.arrays import Floats
 from chcda.errors import InputError
-from chcda.fem.element import basis
-from chcda.fem.locate import Locator
 from chcda.fem.space import Space
-from chcda.parallel import from_root, together
+from chcda.fem.transfer import transferred
+from chcda.halo import Halo
+from chcda.mesh.geometry import place
+from chcda.parallel import block_starts, from_root, together
 from chcda.results.fields import MESH_FILE
 from chcda.results.folder import STEP_FILES, Folder
 from chcda.results.layout import Layout
 from chcda.results.store import DamagedFile, reading, verify
 from chcda.runtime import MPI
-
-CELLS_AT_ONCE = 200_000
 
 
 def saved_field(path: Path, space: Space, layout: Layout, preferred: str) -> Floats:
@@ -26,10 +24,18 @@ def saved_field(path: Path, space: Space, layout: Layout, preferred: str) -> Flo
     path, mesh_path, name = from_root(comm, lambda: _inspect(path, preferred, space.dimension))
     with together(comm), reading(mesh_path) as mesh:
         same = layout.has_points(mesh["mesh/points"])
-    same = comm.allreduce(same, MPI.LAND)
-    with together(comm), reading(path) as file, reading(mesh_path) as mesh:
-        values = file[name][layout.block] if same else _interpolate(path, mesh["mesh"], file[name][()], space)
-    return layout.from_block(values) if same else values
+    if comm.allreduce(same, MPI.LAND):
+        with together(comm), reading(path) as file:
+            block = file[name][layout.block]
+        return layout.from_block(block)
+    values = transferred(space, *_share_of_cells(comm, path, mesh_path, name))
+    with together(comm):
+        if np.isnan(values).any():
+            node = place(space.positions[np.isnan(values).argmax()])
+            raise InputError(
+                f"the field in {path} does not reach the mesh's node at {node}. Use a mesh of the same domain."
+            )
+    return values
 
 
 def _inspect(path: Path, preferred: str, dimension: int) -> tuple[Path, Path, str]:
@@ -70,26 +76,15 @@ def _newest_in(path: Path) -> Path:
     return files[-1]
 
 
-def _interpolate(path: Path, mesh: h5py.Group, field: Floats, space: Space) -> Floats:
-    """Two meshes of one curved domain differ near its boundary, so a node just outside takes the nearest value."""
-    targets, points, dimension = space.positions[: space.owned], mesh["points"][()], space.dimension
-    values, distances = np.zeros(len(targets)), np.full(len(targets), np.inf)
-    round_off = 1e-12 * space.mesh.diameter
-    for just_outside in (False, True):
-        for first in range(0, len(mesh["cells"]), CELLS_AT_ONCE):
-            wanted = np.flatnonzero(distances > round_off)
-            if len(wanted) == 0:
-                return values
-            cells = mesh["cells"][first : first + CELLS_AT_ONCE]
-            locator = Locator(points[cells[:, : dimension + 1]])
-            reach = locator.radii.max() / 2 if just_outside else round_off
-            cell, barycentric, distance = locator.nearest_of_images(targets[wanted], reach, space.mesh.periods)
-            better = distance < distances[wanted]
-            values[wanted[better]] = (basis(barycentric[better]) * field[cells[cell[better]]]).sum(axis=1)
-            distances[wanted[better]] = distance[better]
-    if np.isinf(distances).any():
-        where = ", ".join(f"{coordinate:g}" for coordinate in targets[distances.argmax()])
-        raise InputError(
-            f"the field in {path} does not reach the mesh's node at ({where}). Use a mesh of the same domain."
-        )
-    return values
+def _share_of_cells(comm: MPI.Comm, path: Path, mesh_path: Path, name: str) -> tuple[Floats, Floats]:
+    """The corners and the nodal values of this rank's block of the file's cells."""
+    with together(comm), reading(path) as file, reading(mesh_path) as mesh:
+        points, cells = mesh["mesh/points"], mesh["mesh/cells"]
+        starts, cell_starts = (block_starts(len(rows), comm.size) for rows in (points, cells))
+        own, own_cells = (slice(*bounds[comm.rank : comm.rank + 2]) for bounds in (starts, cell_starts))
+        columns, cells = np.vstack([points[own].T, file[name][own]]), cells[own_cells]
+    halo, fetched = Halo.of_numbers(comm, starts, cells.ravel()), np.empty((len(columns), cells.size))
+    for block, wanted in zip(np.ascontiguousarray(columns), fetched):
+        halo.fetch(block, wanted)
+    fetched = fetched.T.reshape(*cells.shape, len(columns))
+    return fetched[:, : len(columns), :-1], fetched[..., -1]
