@@ -1,6 +1,7 @@
 """The default partition, and an order of cells that keeps neighbours close in memory."""
 
 import numpy as np
+from scipy import sparse
 
 from chcda.arrays import Floats, Ints
 
@@ -21,6 +22,22 @@ def bisect(centres: Floats, parts: int) -> list[Ints]:
         return split(order[:cut], count // 2) + split(order[cut:], count - count // 2)
 
     return split(np.arange(len(centres)), parts)
+
+
+def ghost_layers(cells: Ints, parts: list[Ints]) -> list[Ints]:
+    """For each part, the other cells that share a vertex with one of its own."""
+    homes, some_home = np.empty(len(cells), np.int64), np.empty(cells.max() + 1, np.int64)
+    for number, part in enumerate(parts):
+        homes[part] = number
+    some_home[cells] = homes[:, None]
+    is_shared = np.zeros(len(some_home), bool)
+    is_shared[cells[some_home[cells] != homes[:, None]]] = True
+    cell, corner = np.nonzero(is_shared[cells])
+    ones, vertex = np.ones(len(cell), bool), cells[cell, corner]
+    touches = sparse.csr_matrix((ones, (homes[cell], vertex)), (len(parts), len(is_shared)))
+    near = touches @ sparse.csr_matrix((ones, (vertex, cell)), (len(is_shared), len(cells)))
+    layers = np.split(near.indices.astype(np.int64), near.indptr[1:-1])
+    return [np.sort(layer[homes[layer] != number]) for number, layer in enumerate(layers)]
 
 
 def morton_codes(points: Floats) -> Ints:

@@ -1,32 +1,24 @@
 """A mesh in DMPlex: partitioned, refined, and given one layer of ghost cells.
 
-It holds cells and vertices alone, except while it is refined. Each has a *tag*: a row of its label and its position.
+It holds cells and vertices alone, except while it is refined. `tags` has a row for each, as in a Piece.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from chcda.arrays import Floats, Ints
-from chcda.mesh.partition import bisect
+from chcda.mesh.pieces import Piece, deal, folded
 from chcda.mesh.sites import sites_of
 from chcda.mesh.whole import WholeMesh
 from chcda.runtime import MPI, PETSc
 
 
-class Piece(NamedTuple):
-    """Some cells, in the numbers of the vertices that they use, with the tags of both."""
-
-    cells: Ints
-    cell_tags: Floats
-    vertex_tags: Floats
-
-
 def distributed_piece(comm: MPI.Comm, whole: WholeMesh | None, periods: Floats, refinements: int) -> tuple[Piece, Ints]:
     """Collective. This rank's cells, with all that share a vertex with one of them, and which of them are ghosts."""
-    piece = _folded(whole, periods.shape[1])
-    if comm.size > 1 and not PETSc.Options().hasName("petscpartitioner_type"):
-        piece, owners = _bisected(comm, piece)
+    piece = folded(whole, periods.shape[1])
+    is_dealt = comm.size > 1 and not PETSc.Options().hasName("petscpartitioner_type")
+    has_ghosts = comm.size == 1 or (is_dealt and not refinements)
+    if is_dealt:
+        piece, owners = deal(comm, piece, has_ghosts)
         dm, tags = _joined(comm, piece, owners), np.vstack(piece[1:])
     else:
         dm, tags = _partitioned_by_petsc(comm, piece)
@@ -36,26 +28,15 @@ def distributed_piece(comm: MPI.Comm, whole: WholeMesh | None, periods: Floats, 
             dm, tags = _refine(comm, dm, tags, periods)
         dm.uninterpolate()  # It drops the coordinates.
         _set_coordinates(dm, tags[_stratum(dm, 0).start :, 1:])
-    ghosts: Ints = np.empty(0, np.int64)
-    if comm.size > 1:
+    if not has_ghosts:
         tags = _migrate(dm, dm.distributeOverlap(1), tags)
-        ghosts = dm.getPointSF().getGraph()[1]
+    ghosts = dm.getPointSF().getGraph()[1] if comm.size > 1 else np.empty(0, np.int64)
     dm.setName("mesh")
     dm.viewFromOptions("-dm_view")
     count = _stratum(dm, 0).start
     cells = _cones(dm, range(count), periods.shape[1] + 1) - count
     dm.destroy()
     return Piece(cells, tags[:count], tags[count:]), ghosts[ghosts < count]
-
-
-def _folded(whole: WholeMesh | None, dimension: int) -> Piece:
-    """With one vertex for all of its periodic images."""
-    if whole is None:
-        return Piece(np.empty((0, dimension + 1), np.int64), *np.empty((2, 0, dimension + 1)))
-    kept, folded = np.unique(whole.twin_of, return_inverse=True)
-    centres = whole.vertices[whole.cells.T].mean(axis=0)
-    tags = (np.column_stack([np.arange(len(points)), points]) for points in (centres, whole.vertices[kept]))
-    return Piece(folded[whole.cells], *tags)
 
 
 def _partitioned_by_petsc(comm: MPI.Comm, whole: Piece) -> tuple[PETSc.DMPlex, Floats]:
@@ -67,32 +48,12 @@ def _partitioned_by_petsc(comm: MPI.Comm, whole: Piece) -> tuple[PETSc.DMPlex, F
     return dm, tags
 
 
-def _bisected(comm: MPI.Comm, whole: Piece) -> tuple[Piece, Ints]:
-    """Rank 0 deals the pieces out, with the owner of each vertex: its highest rank, and its DMPlex point there.
-
-    DMPlexDistribute would take several times as long, with all other ranks waiting.
-    """
-    if comm.rank:
-        return comm.recv(source=0)
-    parts, numbers = bisect(whole.cell_tags[:, 1:], comm.size), np.empty(len(whole.vertex_tags), np.int64)
-    owners = np.full((len(numbers), 2), -1)
-    for rank in reversed(range(comm.size)):
-        cells = whole.cells[parts[rank]]
-        used = np.unique(cells)
-        numbers[used], unclaimed = np.arange(len(used)), used[owners[used, 0] < 0]
-        owners[unclaimed, 0], owners[unclaimed, 1] = rank, len(cells) + numbers[unclaimed]
-        share = Piece(numbers[cells], whole.cell_tags[parts[rank]], whole.vertex_tags[used]), owners[used]
-        if rank:
-            comm.send(share, rank)
-    return share
-
-
 def _joined(comm: MPI.Comm, piece: Piece, owners: Ints) -> PETSc.DMPlex:
     """The DMPlex of all ranks' pieces. petsc4py's createFromCellList heeds rank 0 alone."""
     count, corners = piece.cells.shape
-    dm, vertices = PETSc.DMPlex().create(comm), range(count, count + len(owners))
+    dm = PETSc.DMPlex().create(comm)
     dm.setDimension(corners - 1)
-    dm.setChart(0, vertices.stop)
+    dm.setChart(0, len(owners))
     for cell in range(count):
         dm.setConeSize(cell, corners)
     dm.setUp()
@@ -101,8 +62,8 @@ def _joined(comm: MPI.Comm, piece: Piece, owners: Ints) -> PETSc.DMPlex:
     dm.symmetrize()
     dm.stratify()
     shared = np.flatnonzero(owners[:, 0] != comm.rank)
-    graph = (array.astype(PETSc.IntType) for array in (count + shared, owners[shared].ravel()))
-    dm.getPointSF().setGraph(vertices.stop, *graph)
+    graph = (array.astype(PETSc.IntType) for array in (shared, owners[shared].ravel()))
+    dm.getPointSF().setGraph(len(owners), *graph)
     _set_coordinates(dm, piece.vertex_tags[:, 1:])
     return dm
 
