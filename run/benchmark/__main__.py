@@ -16,6 +16,7 @@ PARTS = {
     "roofline": scaling.roofline,
     "ranks": scaling.ranks,
     "iterations": scaling.iterations,
+    "memory": scaling.memory,
     "large": scaling.large,
     "tables": inputs.tables,
 }

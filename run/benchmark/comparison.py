@@ -13,7 +13,6 @@ from chcda.mesh.load import load_mesh
 
 WAVES = "0.5*cos(7*pi*x)*cos(5*pi*y)"
 PAPER_TWIN = f"twin -scheme c0ip -penalty 10 -nudge_type paper -nudge_omega 400 -initial {WAVES}"
-REPEATS = 3
 # As DOLFINx's Cahn-Hilliard demo solves: Newton, with a new LU factorisation in every iteration.
 PLAIN = {
     "snes_linesearch_type": "none",
@@ -100,16 +99,16 @@ def history_error(run: Measured, tight: Measured) -> float:
 def _compare(bench: Bench, name: str, line: str, case: dict[str, Any], tuned: dict[str, Any]) -> None:
     tight = bench.chcda(f"{name}-tight", f"{line} -snes_stol 1e-11")
     run_peer(bench, f"{name}-compile", case | {"steps": 0, "solver": PLAIN})
-    repeats = [bench.chcda(f"{name}-chcda", line) for _ in range(1 if bench.short else REPEATS)]
+    solvers = {"tuned": tuned} | ({"plain": PLAIN} if bench.plain else {})
+    # chcda runs before, between and after the peer's runs, so that a drift in the machine's speed favours neither.
+    repeats, peers = [bench.chcda(f"{name}-chcda", line)], {}
+    for kind, solver in solvers.items():
+        peers[f"DOLFINx, {kind}"] = run_peer(bench, f"{name}-{kind}", case | {"solver": solver})
+        repeats += [bench.chcda(f"{name}-chcda", line) for _ in range(0 if bench.short else 2)]
     ours = median_run(repeats)
-    print(f"{ours.unknowns:,} unknowns, {case['steps']} steps, {ours.iterations} iterations a step in chcda\n")
+    print(f"{ours.unknowns:,} unknowns, {case['steps']} steps, {ours.iterations} iterations a step in chcda.", end=" ")
+    print("Its runs took", ", ".join(f"{run.seconds:.1f}" for run in repeats), "s.\n")
     print_row("Program", "Seconds", "Times chcda's", "Peak MiB a rank", "Error", header=True)
-
-    def report(label: str, run: Measured) -> None:
+    for label, run in ({"chcda": ours} | peers).items():
         ratio, error = run.seconds / ours.seconds, history_error(run, tight)
         print_row(label, f"{run.seconds:.1f}", f"{ratio:.1f}", run.peak_bytes // MIB, f"{error:.0e}")
-
-    report("chcda", ours)
-    report("DOLFINx, tuned", run_peer(bench, f"{name}-tuned", case | {"solver": tuned}))
-    if bench.plain:
-        report("DOLFINx, as its demos solve", run_peer(bench, f"{name}-plain", case | {"solver": PLAIN}))

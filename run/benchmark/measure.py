@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -79,7 +80,8 @@ class Bench:
 
     def chcda(self, name: str, line: str, ranks: int | None = None) -> Measured:
         launcher = ["mpiexec", "-n", str(ranks or self.ranks), sys.executable, "-m", "chcda"]
-        return self.time(name, [*launcher, *line.split(), "-overwrite", "-output", self.folder / name])
+        shutil.rmtree(self.folder / name, ignore_errors=True)
+        return self.time(name, [*launcher, *line.split(), "-output", self.folder / name])
 
 
 def median_run(repeats: Sequence[Measured]) -> Measured:

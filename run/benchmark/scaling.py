@@ -1,14 +1,15 @@
 """Where chcda's time goes, and how its cost grows with the mesh and the ranks."""
 
+import math
 import sys
 from pathlib import Path
 
-from benchmark.comparison import PAPER_TWIN, REPEATS
+from benchmark.comparison import PAPER_TWIN
 from benchmark.measure import MIB, Bench, median_run, print_row
 
 # Events that do not overlap, in the order of a run.
 EVENTS = {
-    "DMPlex: partition, edges, ghosts": "chcdaMesh",
+    "The mesh: partition, DMPlex, edges": "chcdaMesh",
     "The C0-IP matrix": "chcdaPenalty",
     "Preconditioner: assembly, ordering, factorisation": "chcdaFactor",
     "Residuals": "SNESFunctionEval",
@@ -17,6 +18,14 @@ EVENTS = {
     "Snapshots": "chcdaSnapshot",
     "Checkpoints": "chcdaCheckpoint",
 }
+ITERATED = {
+    "c0ip": "run",
+    "mixed": "run -scheme mixed",
+    "c0ip twin": "twin",
+    "mixed twin": "twin -scheme mixed",
+    "c0ip, GAMG": "run -helmholtz_mg_coarse_pc_type gamg",
+}
+ROUNDS = 5
 
 
 def profile(bench: Bench) -> None:
@@ -49,7 +58,7 @@ def ranks(bench: Bench) -> None:
             bench.chcda(f"ranks-{boxes}-{count}", f"run -mesh_n {boxes} -ts_max_steps {steps} -log_view", count)
             for boxes, count in cases
         ]
-        for _ in range(1 if bench.short else REPEATS)
+        for _ in range(1 if bench.short else ROUNDS)
     ]
     for (_, count), repeats in zip(cases, zip(*rounds)):
         run = median_run(repeats)
@@ -68,15 +77,34 @@ def ranks(bench: Bench) -> None:
 def iterations(bench: Bench) -> None:
     """the iterative solver's counts in the first step, by size and ranks"""
     sizes = (16, 32) if bench.short else (64, 128, 256, 512)
-    cases = [(boxes, bench.ranks) for boxes in sizes] + [(sizes[0], count) for count in (1, 4, 8)[: len(sizes)]]
-    print_row("Unknowns", "Ranks", "Iterations", "Pairs of cycles", "Seconds", "Peak MiB a rank", header=True)
+    cases = [(boxes, bench.ranks) for boxes in sizes] + [(sizes[0], count) for count in (1, 8)]
+    print("Iterations / pairs of cycles, for each trajectory. The seconds and MiB are those of the first column.\n")
+    print_row("Unknowns", "Ranks", *ITERATED, "Seconds", "Peak MiB a rank", header=True)
     for boxes, count in cases:
-        line = f"run -solver iterative -mesh_n {boxes} -ts_max_steps 1 -output_interval 0 -log_view"
-        run = bench.chcda(f"iterations-{boxes}-{count}", line, count)
-        seconds = f"{run.event('chcdaStep')[1]:.1f}" if count <= bench.ranks else "oversubscribed"
-        print_row(
-            f"{run.unknowns:,}", count, run.iterations, run.event("chcdaCycles")[0], seconds, run.peak_bytes // MIB
-        )
+        runs = []
+        for column, line in enumerate(ITERATED.values()):
+            # The mixed form has two unknowns at a node.
+            size = round(boxes / math.sqrt(2)) if "mixed" in line else boxes
+            line += f" -solver iterative -mesh_n {size} -ts_max_steps 1 -output_interval 0 -log_view"
+            runs.append(bench.chcda(f"iterations-{column}-{boxes}-{count}", line, count))
+        counts = [f"{run.iterations:g} / {run.figure(r'([0-9.]+) pairs of multigrid'):g}" for run in runs]
+        seconds = f"{runs[0].event('chcdaStep')[1]:.1f}" if count <= bench.ranks else "oversubscribed"
+        print_row(f"{runs[0].unknowns:,}", count, *counts, seconds, runs[0].peak_bytes // MIB)
+
+
+def memory(bench: Bench) -> None:
+    """the peak of the largest rank in a twin that observes and writes everything, by ranks"""
+    line = "twin -ts_max_steps 2 -checkpoint_interval 1 -observations_out {folder}/readings.h5 -mesh_n {mesh}"
+    meshes = ("32", "4 -dm_refine 3") if bench.short else ("256", "32 -dm_refine 3")
+
+    def peak(mesh: str, count: int) -> int:
+        return bench.chcda("memory", line.format(folder=bench.folder / "memory", mesh=mesh), count).peak_bytes // MIB
+
+    print("MiB above those of the libraries, which a run on one box shows.\n")
+    print_row("Ranks", "Libraries", *(f"-mesh_n {mesh}" for mesh in meshes), header=True)
+    for count in (1, 2, 4, 8):
+        libraries = peak("1", count)
+        print_row(count, libraries, *(peak(mesh, count) - libraries for mesh in meshes))
 
 
 def large(bench: Bench) -> None:
