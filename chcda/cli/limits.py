@@ -18,7 +18,7 @@ NODES_A_CELL = {2: 2.0, 3: 4 / 3}
 POINTS_A_CELL = {2: 3.0, 3: 13 / 3}  # in a DMPlex
 ENTRIES_A_ROW = {2: 28, 3: 70}
 # The least that runs need, in bytes: on rank 0 for each cell that it reads, then for each node of the refined mesh.
-BYTES_A_SOURCE_CELL = 400
+BYTES_A_SOURCE_CELL = 150
 BYTES_A_NODE = {2: 1200, 3: 3000}
 BYTES_A_NODE_A_TRAJECTORY = {2: 800, 3: 2000}
 MOST_SENSORS = 10**7

@@ -48,9 +48,9 @@ def noise(bench: Bench) -> None:
         table[tuple(np.rint(file["mesh/points"][()].T * 4 * boxes).astype(int))] = file["fields/phi"][()]
     np.save(start / "noise.npy", table)
     case = {"scheme": "c0ip", "sigma": 10, "epsilon": 0.01, "dt": 0.002, "boxes": boxes, "steps": steps}
-    # At 1e-8 the peer would be ten times as accurate as chcda here, and so needlessly slow.
+    # The peer's error is 1e-8 with this tolerance, and 5e-4 with 1e-6. chcda needs a tighter one to match it.
     tuned = lagged(10) | {"snes_rtol": 1e-7, "snes_stol": 1e-7}
-    _compare(bench, "noise", f"{line} {steps}", case | {"initial": str(start / "noise.npy")}, tuned)
+    _compare(bench, "noise", f"{line} {steps} -snes_stol 4e-9", case | {"initial": str(start / "noise.npy")}, tuned)
 
 
 def mixed(bench: Bench) -> None:

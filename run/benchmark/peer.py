@@ -20,8 +20,13 @@ from dolfinx.fem.petsc import NonlinearProblem
 from ufl import dot, grad, inner
 
 COMM = MPI.COMM_WORLD
-COMPILER = {"cffi_extra_compile_args": ["-O3", "-march=native"]}
+COMPILER = {"cffi_extra_compile_args": ["-O3", "-march=native", "-ffast-math"]}
 LAGRANGE = basix.ufl.element("Lagrange", "triangle", 2)
+
+
+def dx(degree: int) -> ufl.Measure:
+    """Each term gets the cheapest rule that is exact for it. By default all would share the dearest."""
+    return ufl.dx(degree=degree)
 
 
 def make_mesh(case: dict[str, Any]) -> mesh.Mesh:
@@ -53,7 +58,7 @@ def interior_penalty(u: Any, v: Any, domain: mesh.Mesh, sigma: float) -> Any:
         return sigma / size * jumps[0] * jumps[1] - means[0] * jumps[1] - means[1] * jumps[0]
 
     inside = on_facets([slope("+") + slope("-") for slope in slopes], list(map(ufl.avg, bends)), length("+"))
-    return inner(grad(grad(u)), grad(grad(v))) * ufl.dx + inside * ufl.dS + on_facets(slopes, bends, length) * ufl.ds
+    return inner(grad(grad(u)), grad(grad(v))) * dx(0) + inside * ufl.dS + on_facets(slopes, bends, length) * ufl.ds
 
 
 def sensor_function(space: fem.FunctionSpace, per_side: int) -> fem.Function:
@@ -71,16 +76,16 @@ class Run:
         (self.state.sub(0) if mixed else self.state).interpolate(lambda points: initial_state(start, points))
         test = ufl.TestFunction(space)
         phi, old, psi = (w[0] if mixed else w for w in (self.state, self.previous, test))
-        residual = (phi - old) * psi / case["dt"] * ufl.dx
+        residual = (phi - old) * psi / case["dt"] * dx(4)
         if mixed:
             mu, chi = self.state[1], test[1]
-            residual += (inner(grad(mu), grad(psi)) + (phi**3 - old - mu) * chi) * ufl.dx
-            residual += epsilon**2 * inner(grad(phi), grad(chi)) * ufl.dx
+            residual += (inner(grad(mu), grad(psi)) + epsilon**2 * inner(grad(phi), grad(chi))) * dx(2)
+            residual += (phi**3 - old - mu) * chi * dx(8)
         else:
-            residual += inner(grad(phi**3 - old), grad(psi)) * ufl.dx
+            residual += inner(grad(phi**3 - old), grad(psi)) * dx(6)
             residual += epsilon**2 * interior_penalty(phi, psi, domain, case["sigma"])
         if truth is not None:
-            residual += case["omega"] * sensor_function(space, case["sensors"]) ** 2 * (phi - truth.phi) * psi * ufl.dx
+            residual += case["omega"] * sensor_function(space, case["sensors"]) ** 2 * (phi - truth.phi) * psi * dx(8)
         prefix = "free_" if truth is None else "nudged_"
         self.problem = NonlinearProblem(
             residual, self.state, petsc_options_prefix=prefix, petsc_options=case["solver"], jit_options=COMPILER
