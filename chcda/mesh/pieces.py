@@ -1,6 +1,6 @@
 """Rank 0 cuts a mesh into pieces and deals them out.
 
-DMPlexDistribute and its overlap take four times as long, most of it with all other ranks waiting.
+DMPlexDistribute and its overlap take much longer, and mostly with all other ranks waiting.
 """
 
 from typing import NamedTuple

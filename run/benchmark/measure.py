@@ -45,6 +45,10 @@ class Measured:
         found = re.search(rf"^{name} +(\d+) +\S+ +(\S+)", self.log, re.MULTILINE)
         return (int(found[1]), float(found[2])) if found else (0, 0.0)
 
+    def traffic(self, name: str) -> list[float]:
+        """An event's messages between all ranks, their mean length in bytes, and its reductions."""
+        return [self.figure(rf"^{name}(?: +\S+){{{columns}}} +(\S+)") for columns in (6, 7, 8)]
+
     @property
     def unknowns(self) -> int:
         return int(self.figure(r"unknowns +([\d,]+)"))

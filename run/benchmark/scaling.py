@@ -90,6 +90,11 @@ def iterations(bench: Bench) -> None:
         counts = [f"{run.iterations:g} / {run.figure(r'([0-9.]+) pairs of multigrid'):g}" for run in runs]
         seconds = f"{runs[0].event('chcdaStep')[1]:.1f}" if count <= bench.ranks else "oversubscribed"
         print_row(f"{runs[0].unknowns:,}", count, *counts, seconds, runs[0].peak_bytes // MIB)
+    last = runs[0]
+    (messages, length, _), reductions = last.traffic("chcdaCycles"), last.traffic("SNESSolve")[2]
+    messages /= count * last.event("chcdaCycles")[0]
+    print(f"\nOn {count} ranks: {messages:.0f} messages a rank in a pair of cycles, of {length:.0f} bytes.")
+    print(f"An iteration has {reductions / last.iterations:.0f} of PETSc's reductions.")
 
 
 def memory(bench: Bench) -> None:
