@@ -232,19 +232,3 @@ def test_the_slurm_example_requeues_itself_until_the_run_is_done(tmp_path, unbro
     assert submit("-mesh_n 5") == (2, "requeue 42\n")
     assert submit("") == (0, "requeue 42\n")
     assert folders.difference(tmp_path / "out", unbroken) < 2e-7
-
-
-@pytest.mark.parametrize("steps", [0, 5])
-def test_a_checkpoint_vouches_only_for_snapshots_that_are_on_the_disk(steps, tmp_path):
-    line = f"run -mesh_n 4 -epsilon 0.2 -ts_max_steps {steps} -output_interval 1 -checkpoint_interval 2"
-    log = launch.python(launch.ROOT / "tests/disk_order.py", *line.split(), cwd=tmp_path).stdout
-    at_risk, snapshots = set(), 0
-    for event, inode, folder, name in re.findall(r"^(synced|placed) (\d+) ?(\S*) ?(\S*)$", log, re.MULTILINE):
-        if event == "synced":
-            at_risk.discard(inode)
-        elif folder == "checkpoints":
-            assert not at_risk
-        elif name.startswith("step_"):
-            at_risk.add(inode)
-            snapshots += 1
-    assert (snapshots, at_risk) == (steps + 1, set())

@@ -83,7 +83,6 @@ class Recorder:
         clock, truth = self._frame.clock, self._simulation.truth
         if self._saved_step != clock.step:
             self._save()
-        self._snapshots.sync()
         self._snapshots.write_index()
         if self._readings is not None:
             if truth is not None and clock.step % truth.every and self._schedule.is_over(clock):
@@ -141,7 +140,6 @@ class Recorder:
             "last_read": frame.last_read and [frame.last_read.step, frame.last_read.time],
             "observations_digest": feed and feed.fingerprint(frame.clock.time),
         }
-        self._snapshots.sync()
         with together(self._comm):
             contents = self._contents(state) if self._comm.rank == 0 else None
         functions = ((name, problem.material.unscaled(phi)) for name, phi in frame.checkpoint_functions().items())

@@ -1,7 +1,7 @@
 """Writing files so that a kill or a full disk spoils nothing that was there."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -23,21 +23,20 @@ def writing(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def replacing(path: Path, sync_later: bool = False) -> Iterator[Path]:
+def replacing(path: Path) -> Iterator[Path]:
     """Gives a temporary name to write to. The file is then synced and renamed, so `path` is always whole.
 
     A viewer that has the old file open keeps it, and holds no lock on the new one.
-    With `sync_later`, the disk works while the run goes on, and the file is safe from a power cut only after `sync`.
     """
     target = Path(os.path.realpath(path))  # A link that the user made stays one.
     temporary = target.with_name(f".{target.name}{UNFINISHED}")
     try:
         with writing(path):
             yield temporary
-            _with_descriptor(temporary, _start_writing if sync_later else os.fsync)
+            _sync(temporary)
             os.replace(temporary, target)
-        if not sync_later:
-            _sync_folder(target.parent)
+        with suppress(OSError):  # Some file systems cannot sync a folder.
+            _sync(target.parent)
     finally:
         with suppress(OSError):
             temporary.unlink()
@@ -48,30 +47,10 @@ def replace_text(path: Path, text: str) -> None:
         temporary.write_text(text, encoding="utf-8")
 
 
-def sync(paths: Sequence[Path]) -> None:
-    """Waits until these files of one folder are on the disk. The user may have moved some away."""
-    for path in paths:
-        with writing(path), suppress(FileNotFoundError):
-            _with_descriptor(path, os.fsync)
-    if paths:
-        _sync_folder(paths[0].parent)
-
-
-def _sync_folder(folder: Path) -> None:
-    with suppress(OSError):  # Some file systems cannot.
-        _with_descriptor(folder, os.fsync)
-
-
-def _start_writing(descriptor: int) -> None:
-    """Linux takes this advice by writing the file out, without waiting."""
-    with suppress(AttributeError, OSError):
-        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
-
-
-def _with_descriptor(path: Path, action: Callable[[int], None]) -> None:
+def _sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        action(descriptor)
+        os.fsync(descriptor)
     finally:
         os.close(descriptor)
 

@@ -2,12 +2,11 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from xml.etree import ElementTree
 
 from chcda.arrays import Floats
-from chcda.parallel import from_root, together
-from chcda.results.atomic import replace_text, sync, writing
+from chcda.parallel import together
+from chcda.results.atomic import replace_text, writing
 from chcda.results.folder import STEP_FILES, Folder, step_file
 from chcda.results.layout import Layout
 from chcda.results.store import write_file
@@ -27,7 +26,6 @@ class Snapshots:
         self._comm, self._folder, self._layout, self._names, self.taken = comm, folder, layout, names, taken
         self._cell_count = comm.allreduce(len(layout.cells))
         self._has_mesh, self._indexed, self._next_index_time = False, -1, 0.0
-        self._unsynced: list[Path] = []
 
     def resume(self) -> None:
         """Forgets the snapshots that a killed run took after its checkpoint, as they are about to be taken again."""
@@ -55,16 +53,10 @@ class Snapshots:
             self._write_mesh()
         blocks = {f"fields/{name}": self._layout.to_block(values) for name, values in fields.items()}
         path = self._folder.fields / step_file(step)
-        write_file(self._comm, path, "snapshot", {"step": step, "time": moment}, {}, blocks, sync_later=True)
-        self._unsynced.append(path)
+        write_file(self._comm, path, "snapshot", {"step": step, "time": moment}, {}, blocks)
         self.taken.append((step, moment))
         if self._comm.bcast(time.monotonic() >= self._next_index_time):
             self.write_index()
-
-    def sync(self) -> None:
-        """Before a checkpoint vouches for the snapshots."""
-        from_root(self._comm, lambda: sync(self._unsynced))
-        self._unsynced.clear()
 
     def write_index(self) -> None:
         if self._indexed == len(self.taken):

@@ -74,14 +74,13 @@ def write_file(
     attributes: Mapping[str, Any],
     whole: Mapping[str, np.ndarray],
     spread: Mapping[str, np.ndarray],
-    sync_later: bool = False,
 ) -> None:
     """Collective. Rank 0 gives the `whole` datasets; each rank gives its consecutive rows of the `spread` ones."""
     lengths = comm.gather([len(block) for block in spread.values()])
     blocks = _bring_to_root(comm, spread.values())
     with together(comm), _drained(blocks):
         if comm.rank == 0:
-            with _new_file(path, kind, attributes, sync_later) as file:
+            with _new_file(path, kind, attributes) as file:
                 for name, array in whole.items():
                     file.create_dataset(name, data=array).attrs["crc32"] = zlib.crc32(array.tobytes())
                 for (name, own), counts in zip(spread.items(), np.transpose(lengths)):
@@ -122,10 +121,10 @@ def _fill(dataset: h5py.Dataset, counts: np.ndarray, blocks: Iterator[np.ndarray
 
 
 @contextmanager
-def _new_file(path: Path, kind: str, attributes: Mapping[str, Any], sync_later: bool) -> Iterator[h5py.File]:
+def _new_file(path: Path, kind: str, attributes: Mapping[str, Any]) -> Iterator[h5py.File]:
     header = {"format": f"chcda {kind}", "format_version": FORMAT_VERSIONS[kind], "chcda_version": __version__}
     with (
-        replacing(path, sync_later) as temporary,
+        replacing(path) as temporary,
         forgiving_file(temporary) as raw,
         # From its 1.8 format on, HDF5 keeps checksums of its own metadata.
         h5py.File(raw, "w", libver=("v108", "v110")) as file,
