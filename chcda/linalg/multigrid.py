@@ -52,11 +52,14 @@ def _boomeramg(dimension: int) -> Defaults:
     return {"pc_type": "hypre", **_prefixed("pc_hypre_boomeramg_", tuning)}
 
 
-def _gamg() -> Defaults:
-    """Two W-cycles of aggregation are as accurate as one V-cycle of BoomerAMG."""
+def _gamg(dimension: int) -> Defaults:
+    """A few W-cycles of aggregation are as accurate as one V-cycle of BoomerAMG.
+
+    The product of two second-order inverses magnifies their errors like h⁻², so 2D's finer meshes need one more.
+    """
     return {
         "ksp_type": "richardson",
-        "ksp_max_it": 2,
+        "ksp_max_it": 3 if dimension == 2 else 2,
         "ksp_norm_type": "none",
         "pc_type": "gamg",
         "pc_mg_cycle_type": "w",
@@ -82,7 +85,7 @@ def cycle(matrix: PETSc.Mat, interpolation: PETSc.Mat, dimension: int, degree: i
     pc.setType(PETSc.PC.Type.MG)
     pc.setMGLevels(2)
     pc.setMGInterpolation(1, interpolation)
-    algebraic = {"hypre": _boomeramg(dimension), "gamg": _gamg()}.get(algebraic_type(prefix), {})
+    algebraic = {"hypre": _boomeramg(dimension), "gamg": _gamg(dimension)}.get(algebraic_type(prefix), {})
     coarse = _prefixed("mg_coarse_", {"ksp_type": "preonly", **algebraic})
     smoother = _prefixed("mg_levels_", _chebyshev(degree, 0.8 / degree**2))
     with defaults(prefix, {"pc_mg_galerkin": "both", **smoother, **coarse}):
