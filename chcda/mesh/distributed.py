@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chcda.arrays import Floats, Ints
+from chcda.mesh.geometry import determinants
 from chcda.mesh.partition import morton_codes
 from chcda.mesh.plex import distributed_piece
 from chcda.mesh.sites import find_edges, nearest_image, sites_of
@@ -48,7 +49,7 @@ def distribute(comm: MPI.Comm, whole: WholeMesh | None, refinements: int = 0) ->
     (cells, cell_tags, vertex_tags), ghosts = distributed_piece(comm, whole, periods, refinements)
     cells = np.take_along_axis(cells, np.argsort(vertex_tags[:, 0][cells], axis=1), axis=1)
     corners = nearest_image(vertex_tags[:, 1:][cells], cell_tags[:, None, 1:], periods)
-    inverted = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+    inverted = determinants(corners) < 0
     for table in (cells, corners):
         table[inverted, -2:] = table[inverted, :-3:-1]
 
