@@ -52,9 +52,11 @@ def boxes_a_side(settings: Settings) -> int:
     return settings.mesh_n or BUILT_IN[settings.mesh.lower()][1]
 
 
-def make_domain(invocation: Invocation, settings: Settings, trajectories: int, checkpoint: Checkpoint | None) -> Domain:
+def make_domain(
+    invocation: Invocation, settings: Settings, capacity: Capacity, trajectories: int, checkpoint: Checkpoint | None
+) -> Domain:
     """Collective."""
-    comm, capacity, loaded = invocation.comm, invocation.capacity, None
+    comm, loaded = invocation.comm, None
     with together(comm):
         if comm.rank == 0:
             loaded = _stored(invocation, settings, checkpoint) if checkpoint else _load(invocation, settings, capacity)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from chcda.cli.arguments import Arguments
 from chcda.cli.interrupts import Interrupts
-from chcda.cli.limits import Capacity
 from chcda.cli.options import OPTIONS, Settings, parse_settings
 from chcda.cli.terminal import Terminal
 from chcda.errors import InputError
@@ -23,7 +22,6 @@ class Invocation:
     comm: MPI.Comm
     terminal: Terminal
     interrupts: Interrupts
-    capacity: Capacity
 
     @classmethod
     def of(cls, command: str, arguments: Arguments, interrupts: Interrupts) -> "Invocation":
@@ -47,4 +45,4 @@ class Invocation:
         if unused and command != "plot":
             terminal.warn(f"{command} does not use {', '.join(f'-{name}' for name in unused)}.")
         given = {name: text for name, text in given.items() if name not in unused}
-        return cls(command, given, arguments.petsc, parse_settings(given), comm, terminal, interrupts, Capacity(comm))
+        return cls(command, given, arguments.petsc, parse_settings(given), comm, terminal, interrupts)

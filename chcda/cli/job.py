@@ -43,7 +43,7 @@ class Job:
         schedule = self.problem.schedule(() if feed is None else feed.times.tolist())
         if self.experiment.simulation.truth is not None:
             unknowns = self.problem.space.size * self.problem.form.fields
-            check_lookahead(invocation.capacity, self.settings, schedule, unknowns)
+            check_lookahead(self.problem.capacity, self.settings, schedule, unknowns)
         self.loop = TimeLoop(self.experiment.simulation, schedule, first_clock(self.problem, schedule))
         self.recorder = Recorder(
             self.problem, self.experiment, schedule, self.folder, describe_run(self.problem, texts)

@@ -11,7 +11,7 @@ from chcda.assimilation.sensors import Placer
 from chcda.cli import values
 from chcda.cli.domain import make_domain
 from chcda.cli.invocation import Invocation
-from chcda.cli.limits import check_scales
+from chcda.cli.limits import Capacity, check_scales
 from chcda.cli.options import Settings
 from chcda.cli.terminal import counted
 from chcda.errors import InputError
@@ -86,10 +86,11 @@ class Problem:
         self.material = material_of(settings)
         for option in () if checkpoint else ("initial", "truth_initial"):
             self._state(option, "cross")  # A misspelling is refused before the mesh is made.
-        self.domain = make_domain(invocation, settings, trajectories, checkpoint)
+        self.capacity = Capacity(self.comm)
+        self.domain = make_domain(invocation, settings, self.capacity, trajectories, checkpoint)
         self.space = self.domain.space
         check_scales(settings, self.material, self.space.mesh.diameter, end_time_of(settings))
-        size = Size(self.space.size, self.space.dimension, trajectories, self.comm.size, invocation.capacity.memory)
+        size = Size(self.space.size, self.space.dimension, trajectories, self.comm.size, self.capacity.memory)
         reason = reason_to_iterate(size, has_hypre(), lambda: smoothing_degree(self.space) / USUAL_DEGREE)
         self._against_factoring = None if settings.solver == "direct" else reason
         self.iterative = settings.solver == "iterative" or self._against_factoring is not None
