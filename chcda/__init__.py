@@ -9,7 +9,7 @@ one is internal. Importing the package loads neither MPI, PETSc nor NumPy.
 
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ChcdaError",
     "Field",

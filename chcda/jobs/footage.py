@@ -11,11 +11,11 @@ import zlib
 
 import numpy as np
 
-from chcda.inputs.images.movie import Movie, is_movie, open_movie
+from chcda.inputs.images.movie import Movie, is_movie
 from chcda.inputs.readings.calibration import Calibration
 from chcda.inputs.readings.files import is_hdf5, open_readings
 from chcda.jobs.mask import on_pixels, read_mask
-from chcda.jobs.observations import IMAGE_OPTIONS, images_of
+from chcda.jobs.observations import IMAGE_OPTIONS, images_of, movie_of
 from chcda.jobs.request import Request
 from chcda.jobs.settings import Settings
 from chcda.learning.footage import Footage, busiest_square, levels_of, noise_of, sampled
@@ -69,7 +69,7 @@ class _Preparation:
             self._reporter.warn(f"the fit does not use {', '.join(idle)}: only a forecast to -ts_max_time does.")
 
     def _open_images(self) -> tuple[Movie, Floats, Floats]:
-        movie = open_movie(self._path)
+        movie = movie_of(self._settings)
         images, (rows, columns) = images_of(movie, self._settings), movie.shape
         if min(movie.shape) < FEWEST_PIXELS_ACROSS:
             raise InputError(

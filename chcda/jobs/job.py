@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 
 from chcda.jobs import messages
+from chcda.jobs.checks import checks_of
 from chcda.jobs.domain import Shape
 from chcda.jobs.experiment import Experiment, check_experiment, combinations, seeds_of
 from chcda.jobs.limits import check_lookahead
@@ -13,10 +14,10 @@ from chcda.jobs.petsc_options import warn_of_unused
 from chcda.jobs.problem import Problem
 from chcda.jobs.readings_out import check_readings_target
 from chcda.jobs.recorder import Recorder
+from chcda.jobs.report import Finding, write_report
 from chcda.jobs.request import Request
 from chcda.jobs.restart import announce_fresh_start, check_observations, describe_run, first_clock, resumed_options
 from chcda.jobs.settings import parse_settings
-from chcda.jobs.verdict import VerdictKeeper
 from chcda.results.checkpoint import Checkpoint, newest_checkpoint
 from chcda.results.folder import RESTART_PATIENCE, Folder
 from chcda.stepping.loop import TimeLoop
@@ -55,13 +56,9 @@ class Job:
             unknowns = self.problem.space.size * self.problem.form.fields
             check_lookahead(self.problem.capacity, self.settings, schedule, unknowns)
         self.loop = TimeLoop(self.experiment.simulation, schedule, first_clock(self.problem, schedule))
-        self.check = None
-        if feed is not None and self.settings.observations_check:
-            self.check = VerdictKeeper(
-                self.problem, self.experiment.simulation.members[0], feed, schedule, self.loop.clock
-            )
+        self.checks = checks_of(self.problem, self.experiment, schedule, self.loop.clock)
         self.recorder = Recorder(
-            self.problem, self.experiment, schedule, self.folder, describe_run(self.problem), self.check
+            self.problem, self.experiment, schedule, self.folder, describe_run(self.problem), self.checks
         )
 
     def _inspect_folder(self) -> Checkpoint | None:
@@ -96,9 +93,15 @@ class Job:
             raise InputError(f"{error} {self._save_last_good_state()}") from None
         self.recorder.finish()
         lines = from_root(self.comm, lambda: conclude(self)) if conclude and not reason else {}
-        lines |= self.check.conclude(self.folder.path) if self.check else {}
+        found = Finding.joined(check.conclude() for check in self.checks)
+        from_root(self.comm, lambda: self._write_report(found))
+        lines |= found.lines
         messages.print_summary(self.problem, self.experiment, self.recorder, self.loop, first, reason, lines)
         return STOPPED_EARLY if reason else 0
+
+    def _write_report(self, found: Finding) -> None:
+        if found.entries and not self.folder.fit.exists():  # In the folder of a fit, the report is the fit's.
+            write_report(self.folder.path, found.entries)
 
     def _save_last_good_state(self) -> str:
         self.recorder.finish()
@@ -112,8 +115,8 @@ class Job:
         last_tick, slowest_step = time.monotonic(), 0.0
         with self.reporter.progress_from(schedule.progress(first)):
             for clock in self.loop:
-                if self.check is not None:
-                    self.check.follow(clock)
+                for check in self.checks:
+                    check.follow(clock)
                 self.recorder.record(clock)
                 if clock.step == first.step + 1 and self.comm.rank == 0:
                     warn_of_unused(self.reporter, self.request.petsc_options, self.comm.size)

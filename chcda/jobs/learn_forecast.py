@@ -15,7 +15,7 @@ from chcda.jobs.initial_state import at_nodes
 from chcda.jobs.job import Job
 from chcda.jobs.learn_results import material_options
 from chcda.jobs.mask import mesh_for, read_mask
-from chcda.jobs.material_defaults import mesh_defaults
+from chcda.jobs.mesh_defaults import mesh_defaults
 from chcda.jobs.problem import Problem
 from chcda.jobs.reporter import Reporter
 from chcda.jobs.settings import Settings, parse_settings

@@ -79,7 +79,7 @@ class Observations:
     def _inspect(self) -> Images | None:
         if not is_movie(self.path):
             return None
-        settings, movie = self._settings, open_movie(self.path)
+        settings, movie = self._settings, movie_of(self._settings)
         self._movie = movie
         if movie.white is not None and settings.observations_map is None:
             low, high = material_of(settings).wells
@@ -246,6 +246,12 @@ def shape_of_mask(settings: Settings, observations: Observations | None) -> Shap
         return mesh_for(read_mask(path, images.shape if images else None, bounds[1]), bounds, grid)
 
     return shape
+
+
+def movie_of(settings: Settings) -> Movie:
+    """The movie of -observations, for every command."""
+    assert settings.observations is not None
+    return open_movie(settings.observations)
 
 
 def images_of(movie: Movie, settings: Settings) -> Images:

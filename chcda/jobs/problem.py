@@ -12,12 +12,13 @@ from chcda.assimilation.nudging import OPERATORS
 from chcda.assimilation.sensors import Placer
 from chcda.assimilation.simulation import Member
 from chcda.inputs.expression import Expression
-from chcda.jobs import material_defaults, values
+from chcda.jobs import step_defaults, values
 from chcda.jobs.defaults import end_time_of
 from chcda.jobs.domain import Shape, make_domain
 from chcda.jobs.initial_state import InitialStates, parse_state
 from chcda.jobs.limits import Capacity, check_scales
 from chcda.jobs.material import against_c0ip, describe_material, material_of
+from chcda.jobs.mesh_defaults import mesh_defaults
 from chcda.jobs.observations import Observations, shape_of_mask
 from chcda.jobs.request import Request
 from chcda.jobs.settings import parse_settings
@@ -42,8 +43,6 @@ from chcda.support.errors import InputError
 from chcda.support.runtime import PETSc
 from chcda.support.words import counted
 
-# Quadratic cells longer than this many ε no longer resolve an interface, which is about 4ε wide.
-COARSEST_CELL = 3.0
 MANY_STEPS = 2000
 ADAPTIVE_OPTIONS = ("ts_rtol", "ts_atol", "ts_adapt_dt_min", "ts_adapt_dt_max")
 
@@ -96,7 +95,6 @@ class Problem:
         self.walls = Walls(self.space, conditions, self.material, self.settings.ts_init_time)
         self.form = self._make_form()
         self.form.wall_energy, self._terms = self.walls.energy(self.material), self.terms(self.material)
-        self._warn_if_coarse()
 
     def _default_to(self, texts: dict[str, str]) -> None:
         if self.checkpoint is None:
@@ -107,11 +105,9 @@ class Problem:
         images, given = self.observations and self.observations.images, self.request.given
         if self.checkpoint is None:
             on_the_image = images and "mesh" not in given and "mesh_length" not in given
-            self._default_to(
-                material_defaults.mesh_defaults(self.settings, images.extent if images and on_the_image else None)
-            )
+            self._default_to(mesh_defaults(self.settings, images.extent if images and on_the_image else None))
         if images:
-            self._default_to(material_defaults.image_defaults(self.settings, images.times))
+            self._default_to(step_defaults.image_defaults(self.settings, images.times))
 
     def _default_steps(self) -> None:
         observations, times = self.observations, None
@@ -121,13 +117,11 @@ class Problem:
             if has_own_clock and times[-1] > start and self.settings.ts_max_steps is None:
                 self._default_to({"ts_max_time": repr(float(times[-1]))})
         images = bool(observations and observations.images)
-        self._default_to(
-            material_defaults.step_defaults(self.request.command, self.settings, self.texts, times, images)
-        )
+        self._default_to(step_defaults.step_defaults(self.request.command, self.settings, self.texts, times, images))
         settings = self.settings
         steps = (end_time_of(settings) - settings.ts_init_time) / settings.ts_dt
         is_slow = (
-            MANY_STEPS < steps < math.inf and settings.ts_dt * self.material.rate < material_defaults.ACCURATE_STEP / 5
+            MANY_STEPS < steps < math.inf and settings.ts_dt * self.material.rate < step_defaults.ACCURATE_STEP / 5
         )
         if is_slow and self.request.command == "run" and not {"ts_dt", "ts_adapt_type"} & self.texts.keys():
             self.reporter.notice(
@@ -182,14 +176,6 @@ class Problem:
             self.reporter.warn(
                 f"-penalty {sigma:g} is not checked, as {self._against_factoring}. If it is too small, the run will "
                 f"blow up. Any value above {enough * 1.005:.3g} is safe here; or leave -penalty out."
-            )
-
-    def _warn_if_coarse(self) -> None:
-        longest, epsilon = self.domain.longest_edge, self.material.finest_length
-        if longest > COARSEST_CELL * epsilon and self.material.free_energy.gaps:
-            self.reporter.warn(
-                f"the mesh is too coarse for the interface width: its longest edge is {longest:.3g}, and epsilon is "
-                f"{epsilon:.3g}. Refine it (-dm_refine, -mesh_n) until edges are below {COARSEST_CELL:g} epsilon."
             )
 
     def terms(self, material: Material) -> list[Term]:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from chcda.jobs.experiment import Experiment
 from chcda.jobs.job_state import JobState, restore_solvers, sensor_datasets
 from chcda.jobs.problem import Problem
 from chcda.jobs.readings_out import ReadingsOut
-from chcda.jobs.verdict import VerdictKeeper, withdraw_report
+from chcda.jobs.report import Check, withdraw_report
 from chcda.results.checkpoint import Contents, write_checkpoint
 from chcda.results.fields import Snapshots
 from chcda.results.folder import Folder
@@ -40,10 +40,10 @@ class Recorder:
         schedule: Schedule,
         folder: Folder,
         run: Mapping[str, Any],
-        check: VerdictKeeper | None,
+        checks: Sequence[Check],
     ) -> None:
         self._problem, self._experiment, self._schedule = problem, experiment, schedule
-        self._folder, self._run, self._check = folder, run, check
+        self._folder, self._run, self._checks = folder, run, checks
         self._settings, self._comm, self._simulation = problem.settings, problem.comm, experiment.simulation
         taken = problem.checkpoint.snapshots if problem.checkpoint else []
         self._snapshots = Snapshots(self._comm, folder, problem.layout, list(self._simulation.trajectories), taken)
@@ -161,7 +161,9 @@ class Recorder:
         }
         with together(self._comm):
             contents = self._contents(state) if self._comm.rank == 0 else None
-        scaled = frame.checkpoint_functions() | (self._check.functions() if self._check else {})
+        scaled = frame.checkpoint_functions()
+        for check in self._checks:
+            scaled |= check.functions()
         functions = ((name, problem.material.unscaled(phi)) for name, phi in scaled.items())
         source = problem.domain.source
         path = write_checkpoint(self._comm, self._folder, problem.layout, source, frame.clock, contents, functions)
@@ -178,6 +180,6 @@ class Recorder:
             images, (taken, arrays["image"]) = observations.images, image
             run["image"] = {"time": taken, "extent": images.extent.tolist(), "corner": images.corner}
             del arrays["sensors"]
-        if self._check is not None:
-            run["check"], arrays = self._check.state(), arrays | self._check.arrays()
+        for check in self._checks:
+            run[check.name], arrays = check.state(), arrays | check.arrays()
         return Contents(frame.clock, run, frame.subject.times, self.history, self._snapshots.taken, arrays)

@@ -1,9 +1,7 @@
-"""Runs the cross-validation of a nudged run, keeps it in checkpoints, and writes the verdict to report.json."""
+"""Runs the cross-validation of a nudged run, keeps it in checkpoints, and gives its verdict."""
 
 import dataclasses
-import json
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,23 +14,24 @@ from chcda.assimilation.verdict import SIGHT, THRESHOLD, Circumstances, judge
 from chcda.inputs.readings.series import time_tolerance
 from chcda.jobs.defaults import omegas_of
 from chcda.jobs.problem import Problem
+from chcda.jobs.report import Check, Finding
 from chcda.model import initial
-from chcda.results.atomic import replace_text, writing
 from chcda.stepping.levels import Levels
 from chcda.stepping.schedule import Schedule
 from chcda.stepping.step_size import Clock
 from chcda.support.arrays import Floats
 from chcda.support.parallel import from_root
 
-REPORT = "report.json"
 START_STREAM = 5
 # In half gaps. Below the second, the sign of a mean is chance.
 LEAN, NEARLY_EVEN = 0.5, 0.05
 MOST_REPORTED_POINTS = 2000
 
 
-class VerdictKeeper:
-    """Every method is collective, but for those that give a checkpoint its parts."""
+class RecoveryCheck(Check):
+    """Whether the readings have brought the run to the true state."""
+
+    name = "check"
 
     def __init__(self, problem: Problem, first: Member, file: FileFeed, schedule: Schedule, clock: Clock) -> None:
         assert first.feed is not None
@@ -80,8 +79,7 @@ class VerdictKeeper:
         evidence = self._second.evidence
         return {"check/curves": np.reshape(evidence.curves, (-1, 5)), "check/residuals": evidence.residuals}
 
-    def conclude(self, folder: Path) -> dict[str, str]:
-        """Writes the report, and gives the lines of the summary."""
+    def conclude(self) -> Finding:
         problem, evidence = self._problem, self._second.evidence
         material, curves = problem.material, np.reshape(evidence.curves, (-1, 5))
         verdict = judge(evidence, self._circumstances(curves[:, TIME]))
@@ -99,9 +97,8 @@ class VerdictKeeper:
                 "distance": (material.half_gap * drawn[:, DISTANCE]).tolist(),
             },
         }
-        from_root(problem.comm, lambda: replace_text(folder / REPORT, json.dumps(report, indent=1) + "\n"))
         line = f"{'recovered' if verdict.recovered else 'NOT recovered'} at t = {report['time']:.10g}: {verdict.reason}"
-        return {"verdict": line} | ({"advice": verdict.advice} if verdict.advice else {})
+        return Finding(report, {"verdict": line} | ({"advice": verdict.advice} if verdict.advice else {}))
 
     def _circumstances(self, times: Floats) -> Circumstances:
         problem, material, observations = self._problem, self._problem.material, self._problem.observations
@@ -128,9 +125,3 @@ def _opposite_start(problem: Problem, phi: Floats) -> Floats:
     mean = space.mean(phi)
     lean = LEAN * (1 - abs(phi)) * (-1 if mean > NEARLY_EVEN else 1)
     return lean - 0.8 * phi + 0.2 * initial.noise(space, problem.settings.seed, START_STREAM)
-
-
-def withdraw_report(folder: Path) -> None:
-    """For one rank. A run that goes on must not, if it is killed, leave the verdict on an earlier state."""
-    with writing(folder / REPORT):
-        (folder / REPORT).unlink(missing_ok=True)

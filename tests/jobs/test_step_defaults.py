@@ -9,8 +9,9 @@ from processes import all_done, assert_refused, many
 
 from chcda.jobs.defaults import grid_of
 from chcda.jobs.material import material_of
-from chcda.jobs.material_defaults import mesh_defaults, step_defaults
+from chcda.jobs.mesh_defaults import mesh_defaults
 from chcda.jobs.settings import parse_settings
+from chcda.jobs.step_defaults import step_defaults
 
 FILM = (
     "run -mesh_length 1e-7 -mesh_n 32 -wells 0.2,0.8 -barrier 2e9 -kappa 1e-8 -output_interval 0 "

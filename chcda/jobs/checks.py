@@ -1,0 +1,18 @@
+"""Which checks follow a run, a twin or a sweep."""
+
+from chcda.jobs.experiment import Experiment
+from chcda.jobs.problem import Problem
+from chcda.jobs.report import Check
+from chcda.jobs.verdict import RecoveryCheck
+from chcda.stepping.schedule import Schedule
+from chcda.stepping.step_size import Clock
+
+
+def checks_of(problem: Problem, experiment: Experiment, schedule: Schedule, clock: Clock) -> list[Check]:
+    """Collective."""
+    checks: list[Check] = []
+    if experiment.observations is not None and problem.settings.observations_check:
+        checks.append(
+            RecoveryCheck(problem, experiment.simulation.members[0], experiment.observations, schedule, clock)
+        )
+    return checks
