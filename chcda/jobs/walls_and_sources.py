@@ -51,6 +51,12 @@ def parse_conditions(settings: Settings) -> list[Condition]:
     return conditions
 
 
+def has_changing_supply(settings: Settings) -> bool:
+    """Whether a source or a flux depends on t or c, and so has a pace of its own."""
+    rates = [one.law for one in parse_conditions(settings) if one.option in ("wall_flux", "source")]
+    return any(isinstance(rate, Expression) and rate.variables & {"t", "c"} for rate in rates)
+
+
 def _entries(text: str) -> Iterator[str]:
     """Split at the commas outside brackets."""
     depth, start = 0, 0

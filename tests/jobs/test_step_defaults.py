@@ -37,18 +37,43 @@ def options(line):
     ("command", "line"),
     [
         ("run", ""),
-        ("run", "-epsilon 0.03 -ts_max_time 100"),
-        ("run", "-epsilon 0.01 -ts_max_steps 10"),
-        ("run", "-epsilon 0.02 -ts_max_time 0.2 -observations x"),
+        ("run", "-ts_max_time 100"),
+        ("run", "-epsilon 0.1 -wall_flux top=0.1*x -ts_max_time 0.2"),
+        ("sweep", "-epsilon 0.045 -sensors_noise 0.1"),
         ("run", "-mesh_length 100 -wells 0.3,0.7 -barrier 5 -kappa 2 -mobility 5 -ts_max_time 10"),
         ("twin", "-wells 0.3,0.7 -barrier 5 -ts_max_time 0.1"),
-        ("run", "-epsilon 0.1 -mobility 2 -ts_max_time 0.1"),
+        ("run", "-epsilon 0.1 -mobility 2 -ts_max_steps 50"),
         ("twin", "-mesh cube"),
     ],
 )
 def test_the_papers_mesh_and_step_stay_where_they_serve(command, line):
     settings = parse_settings(options(line))
     assert mesh_defaults(settings, None) == step_defaults(command, settings, options(line), None, False) == {}
+
+
+@pytest.mark.parametrize(
+    ("command", "line", "step"),
+    [
+        ("run", "-epsilon 0.03 -ts_max_time 100", None),
+        ("run", "-epsilon 0.1 -mobility 2", None),
+        ("run", "-source -c", None),
+        ("run", "-wall_flux left=t", None),
+        ("twin", "-epsilon 0.0125", None),
+        ("sweep", "-epsilon 0.02 -sensors_noise 0.1", 8e-5),
+        ("twin", "-epsilon 0.02 -observations_every 5", 8e-5),
+        ("run", "-epsilon 0.01 -ts_max_steps 10", 2e-5),
+    ],
+)
+def test_elsewhere_steps_adapt_or_are_a_fifth_of_the_natural_time_if_they_must_be_fixed(command, line, step):
+    chosen = parse_settings(step_defaults(command, parse_settings(options(line)), options(line), None, False))
+    assert chosen.ts_type == "bdf" and chosen.ts_adapt_type == ("none" if step else "basic")
+    assert step in (None, chosen.ts_dt)
+
+
+def test_a_fit_from_a_poor_guess_keeps_the_papers_step_only_for_readings_on_its_grid():
+    texts = {"epsilon": "0.02", "observations": "x"}
+    assert step_defaults("estimate", parse_settings(texts), texts, 7 + 0.002 * np.array([1, 2, 5]), False) == {}
+    assert step_defaults("estimate", parse_settings(texts), texts, 0.0008 * np.arange(9), False)["ts_dt"] == "8e-05"
 
 
 @given(st.floats(-9, 3), st.floats(1, 2.5), st.floats(-12, 12), st.floats(0, 5))
