@@ -27,6 +27,7 @@ _FOREIGN_FORMATS = {
     b"\x89HDF": "an HDF5 file",
     b"%PDF-": "a PDF document",
 }
+_SAVE_AGAIN = "Save it again as UTF-8 text; or if it holds images, as a TIFF (Fiji opens most formats)."
 _CONTROL_CHARACTERS = [chr(code) for code in (*range(9), *range(14, 26))]
 
 
@@ -79,7 +80,7 @@ def read_chunks(path: str | Path) -> Iterator[str]:
                     chunk = (chunk + rest).replace("\ufeff", "").replace("\x1a", "")
                     yield chunk if chunk.endswith("\n") else chunk + "\n"
             except UnicodeDecodeError:
-                raise InputError(f"{path} is cut, damaged or not text. Save it again as UTF-8 text.") from None
+                raise InputError(f"{path} is cut, damaged or not text. {_SAVE_AGAIN}") from None
 
 
 def _encoding(path: str | Path, head: bytes) -> str:
@@ -100,4 +101,4 @@ def _encoding(path: str | Path, head: bytes) -> str:
 
 def _check_is_text(path: str | Path, text: str) -> None:
     if any(character in text for character in _CONTROL_CHARACTERS):
-        raise InputError(f"{path} is a binary or damaged file, not plain text. Save it again as UTF-8 text.")
+        raise InputError(f"{path} is a binary or damaged file, not plain text. {_SAVE_AGAIN}")

@@ -14,8 +14,9 @@ from chcda.inputs.readings.calibration import Calibration
 from chcda.inputs.readings.files import is_hdf5
 from chcda.inputs.tables.columns import read_table
 from chcda.jobs import values
+from chcda.jobs.lighting import Lighting, choice_of, full_scale
 from chcda.jobs.material import check_start, material_of
-from chcda.jobs.observations import Observations, full_scale
+from chcda.jobs.observations import Observations
 from chcda.jobs.reporter import Reporter
 from chcda.jobs.settings import Settings
 from chcda.model import initial
@@ -30,7 +31,7 @@ from chcda.support.runtime import MPI
 # are in other units.
 FARTHEST_STATE, FARTHEST_SAMPLE = 1e6, 5.0
 SAVED_STATES = (".h5", ".hdf5", ".xdmf")
-SAMPLES = (".npy", ".png", ".tif", ".tiff", ".jpg", ".jpeg", ".csv", ".tsv", ".txt", ".dat", ".xlsx")
+SAMPLES = (".npy", ".png", ".tif", ".tiff", ".jpg", ".jpeg", ".gif", ".csv", ".tsv", ".txt", ".dat", ".xlsx")
 
 State = str | Path | Expression
 
@@ -124,7 +125,7 @@ class InitialStates:
         return at_nodes(self._space, function)
 
     def _read_image(self, path: Path, name: str) -> sampled_fields.Function:
-        mesh, (pixels, white) = self._space.mesh, read_array(path)
+        mesh, (pixels, white) = self._space.mesh, read_array(path, choice_of(self._settings))
         if pixels.ndim != mesh.dimension:
             axes = "(rows, columns)" if mesh.dimension == 2 else "a .npy array (layers, rows, columns)"
             raise InputError(f"{name} has the shape {pixels.shape}, and the mesh is {mesh.dimension}D. Give {axes}.")
@@ -138,6 +139,8 @@ class InitialStates:
             self._reporter.notice(
                 f"{name}: 0 stands for {low:g} and {white} for {high:g}; -observations_map sets that."
             )
+        if pairs is not None and pairs == self._settings.observations_map and self._settings.observations_flat:
+            pixels = Lighting(self._settings, pixels.shape, name).evened(pixels, white)
         pixels = self._checked(Calibration(self._settings.observations_missing or (), pairs)(pixels), name)
         return sampled_fields.from_pixels(pixels, mesh.bounds, abs(mesh.periods).sum(axis=0) > 0, self._finest)
 

@@ -19,7 +19,7 @@ def read_mask(path: Path, frame_shape: tuple[int, int] | None, extent: Floats) -
     """Bright is inside. It may have more or fewer pixels than the frames, if it shows the same field."""
     from chcda.mesh.outline import without_specks
 
-    name, values = f"-observations_mask {path}", read_array(path)[0]
+    name, values = f"-observations_mask {path}", read_array(path, as_shown=True)[0]
     values = values[0] if values.ndim == 3 and len(values) == 1 else values
     if values.ndim != 2:
         raise InputError(f"{name} has the shape {values.shape}. Give one image, for all frames.")

@@ -17,6 +17,7 @@ from chcda.inputs.readings.series import Readings, time_tolerance
 from chcda.inputs.readings.streamed import StreamedReadings
 from chcda.jobs.defaults import end_time_of
 from chcda.jobs.domain import Shape
+from chcda.jobs.lighting import EvenlyLit, choice_of, full_scale
 from chcda.jobs.mask import mesh_for, on_pixels, read_mask
 from chcda.jobs.material import material_of
 from chcda.jobs.reporter import Reporter
@@ -39,7 +40,7 @@ BLOCKS_A_BOX = 1.5
 # Along each side. Averaging fewer would blur the image, and save little.
 FEWEST_PIXELS_A_BLOCK = 1.5
 FEWEST_PIXELS_ACROSS = 4
-IMAGE_OPTIONS = ("observations_pixel", "observations_dt", "observations_times")
+IMAGE_OPTIONS = ("observations_pixel", "observations_dt", "observations_times", "observations_flat")
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,8 @@ class Observations:
         idle = [*(() if self.images else IMAGE_OPTIONS), *(() if is_table else ("observations_columns",))]
         if names := [f"-{name}" for name in idle if name in given]:
             reporter.warn(f"{self.path} is not the kind of file that {' and '.join(names)} would apply to.")
+        if "observations_dark" in given and settings.observations_flat is None:
+            reporter.warn("without -observations_flat, -observations_dark is not used.")
 
     def _inspect(self) -> Images | None:
         if not is_movie(self.path):
@@ -251,7 +254,8 @@ def shape_of_mask(settings: Settings, observations: Observations | None) -> Shap
 def movie_of(settings: Settings) -> Movie:
     """The movie of -observations, for every command."""
     assert settings.observations is not None
-    return open_movie(settings.observations)
+    movie = open_movie(settings.observations, choice_of(settings))
+    return movie if settings.observations_flat is None else EvenlyLit(movie, settings)
 
 
 def images_of(movie: Movie, settings: Settings) -> Images:
@@ -277,19 +281,14 @@ def _frame_times(movie: Movie, settings: Settings) -> tuple[Floats, str]:
             f"-observations_times has {counted(len(listed), 'time')}, and {movie.path} has "
             f"{counted(movie.count, 'frame')}. Give one time for each."
         )
+    numbers = np.arange(movie.count) if movie.numbers is None else movie.numbers
     if listed is not None or interval is not None:
-        return np.array(listed) if listed else np.arange(movie.count) * (interval or 1.0), " (given)"
+        return np.array(listed) if listed else numbers * (interval or 1.0), " (given)"
     origin = _origin(movie, movie.time_unit, movie.times is not None)
-    return np.arange(float(movie.count)) if movie.times is None else movie.times, origin
-
-
-def full_scale(pixels: Floats, white: int) -> int:
-    """A camera of 10, 12 or 14 bits stores them in 16."""
-    return next((2**bits - 1 for bits in (8, 10, 12, 14) if np.nanmax(pixels) < 2**bits <= white), white)
+    return numbers.astype(float) if movie.times is None else movie.times, origin
 
 
 def _origin(movie: Movie, unit: str, known: bool) -> str:
-    unit = unit.replace("reference frame", "")  # OME's word for no unit
     return f"{' ' if unit else ''}{unit} ({movie.metadata or 'TIFF'} metadata)" if known else " (default)"
 
 

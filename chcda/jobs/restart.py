@@ -4,11 +4,13 @@ import dataclasses
 import difflib
 import math
 import os
+import shlex
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from chcda.assimilation.file_feed import FileFeed
+from chcda.inputs.laws import table_rows
 from chcda.jobs import walls_and_sources
 from chcda.jobs.defaults import end_time_of, grid_of, omegas_of
 from chcda.jobs.material import DEFAULT_EPSILON, law_identities, material_of
@@ -27,7 +29,7 @@ from chcda.support.runtime import PETSc
 GROUPS = (*RIVALS, {"ts_max_time", "ts_max_steps"})
 # A restart may come from another working folder, and the folder of results may have been moved or copied. So a path
 # inside that is stored relative to it, and any other in full.
-PATHS = ("observations", "observations_mask", "observations_out", "sensors")
+PATHS = ("observations", "observations_mask", "observations_flat", "observations_out", "sensors")
 SOLVER_FAMILIES = ("snes", "ksp", "pc")
 # In chcda run these serve -observations_out alone.
 OWN_SENSORS = ("sensors", "sensors_grid", "sensors_noise", "observations_every")
@@ -96,8 +98,9 @@ def stored_options(checkpoint: Checkpoint) -> dict[str, str]:
         for name in PATHS
         if name in stored
     }
-    # Before there was a choice, readings were bridged by a line.
-    return {"observations_bridge": "linear"} | stored | paths
+    # Before there was a choice, readings were bridged by a line, and every image was a frame.
+    earlier = {"observations_bridge": "linear"} | ({"observations_frames": "all"} if "observations" in stored else {})
+    return earlier | stored | paths
 
 
 def present_path(name: str, stored: str, folder: Path, old_folder: str | None) -> Path:
@@ -154,16 +157,37 @@ def resumed_options(request: Request, checkpoint: Checkpoint) -> dict[str, str]:
     changes = [
         f"-{name} was {_shown(before[name])} and is now {_shown(now[name])}"
         for name in before
-        if name in now and not is_same(before[name], now[name]) and (name in given or name in dropped)
+        # What one option means may hang on another, as M's range does on f. Only the one that was changed is named.
+        if name in now and not is_same(before[name], now[name]) and stored.get(name) != texts.get(name)
     ]
     if changes:
         raise InputError(
             f"cannot restart the run in {folder} with another mesh, model or scheme: {'; '.join(changes)}. "
-            f"Leave that out to go on, or start a new run from this one with -initial {checkpoint.path}."
+            f"Leave that out to go on, or start a new run from this one: {_sequel(request, checkpoint, texts)}"
         )
     if (earlier := checkpoint.run["solver_options"]) and not _solver_options(request):
         request.reporter.notice(f"PETSc's options are not stored. This run had: {' '.join(earlier)}")
     return texts
+
+
+def _sequel(request: Request, checkpoint: Checkpoint, texts: dict[str, str]) -> str:
+    """The command that takes these options on from the checkpoint's state and time, into another folder."""
+    command, now, settings = request.command, checkpoint.clock.time, parse_settings(texts)
+    options = {
+        name: "FILE" if table_rows(text) is not None else text
+        for name, text in texts.items()
+        if OPTIONS[name].group not in ("Output", "Job") and name != "observations_out"
+        if command in OPTIONS[name].commands and (text != OPTIONS[name].default or name == "ts_dt")
+    }
+    # A sweep's members have no one state, so they start anew beside the truth.
+    starts = {"run": ["initial"], "twin": ["initial", "truth_initial"], "sweep": ["truth_initial"]}[command]
+    options |= dict.fromkeys(starts, str(checkpoint.path)) | {"ts_init_time": f"{now:.15g}"}
+    if settings.ts_max_time is not None and settings.ts_max_time <= now + 1e-6 * settings.ts_dt:
+        options["ts_max_time"] = f"{now + max(now - settings.ts_init_time, settings.ts_dt):.15g}"
+    options["output"] = f"{request.settings.output.absolute()}-next"
+    return shlex.join(
+        ["chcda", command, *(word for name, text in options.items() for word in (f"-{name}", text) if word)]
+    )
 
 
 def check_observations(feed: FileFeed | None, checkpoint: Checkpoint | None) -> None:
@@ -171,7 +195,8 @@ def check_observations(feed: FileFeed | None, checkpoint: Checkpoint | None) -> 
     if feed and checkpoint and feed.fingerprint(checkpoint.clock.time) != checkpoint.run["observations_digest"]:
         raise InputError(
             f"cannot restart: the readings in -observations {feed.path} up to t = {checkpoint.clock.time:g} are not "
-            f"those that the run used. Add only later ones, or start anew with -initial {checkpoint.path}."
+            f"those that the run used. Add only later ones, or start anew with -initial {checkpoint.path} "
+            f"-ts_init_time {checkpoint.clock.time:.15g}"
         )
 
 
@@ -207,9 +232,7 @@ def _identity(settings: Settings, request: Request, checkpoint: Checkpoint) -> d
     identity |= law_identities(settings)
     if settings.scheme == "auto":
         identity["scheme"] = checkpoint.run["scheme"]
-    identity |= {
-        name: "a file" if identity[name] else None for name in ("sensors", "observations", "observations_mask")
-    }
+    identity |= {name: "a file" if identity[name] else None for name in PATHS if name in identity}
     if grid := grid_of(settings):
         identity |= {"mesh": settings.mesh.lower(), "mesh_n": grid.counts, "mesh_length": grid.lengths}
         return identity | {"mesh_periodic": grid.periodic}

@@ -18,7 +18,7 @@ COMMANDS = {
     "estimate": "Fits the parameters named by -estimate to -observations",
     "learn": "Fits the free energy and the mobility to a movie, and scores their forecast on frames that it held out",
     "verify": "Convergence tables in h and dt against a manufactured solution",
-    "plot": "Draws DIR/summary.png for the results of any other command",
+    "plot": "Draws the results of any other command, as DIR/summary.png or as -export_file",
     "export": "Writes the snapshots in DIR as a TIFF stack, an array or a movie",
 }
 JOBS = ("run", "twin", "sweep")
@@ -187,7 +187,14 @@ class Settings:
 
     observations: Path | None = _readings(values.path, "FILE",
                                           "Readings to nudge toward or to fit: a table, a workbook, HDF5, a TIFF "
-                                          "stack, a .npy array or a folder of images")
+                                          "stack, a .npy array, a GIF, a video or a folder of images")
+    observations_channel: int | None = _readings(whole(1, 10**6), "K", "The channel or colour of images, from 1",
+                                                 commands=RESTARTABLE)
+    observations_slice: int | None = _readings(whole(1, 10**6), "K", "The slice of images in depth, from 1",
+                                               commands=RESTARTABLE)
+    observations_frames: str = _readings(choice("declared", "all"), "declared|all",
+                                         "Which images are frames in time: as the files and their names declare, or "
+                                         "all, in their stored order", "declared")
     observations_columns: dict[str, str] | None = _readings(values.column_names, "time=NAME,value=NAME",
                                                             "The table's own names for time, x, y, z, value and sigma")
     observations_missing: tuple[float, ...] | None = _readings(several(real(-values.ANY, values.ANY)), "CODE,CODE",
@@ -205,6 +212,11 @@ class Settings:
     observations_mask: Path | None = _readings(values.path, "FILE",
                                                "An image of the sample's shape, bright inside, which covers the frames "
                                                "or -mesh_length. Its outline is meshed, as a wall named outline")
+    observations_flat: Path | None = _readings(values.path, "FILE",
+                                               "An image of the lighting, with no sample, by which frames are divided")
+    observations_dark: float | None = _readings(real(-values.LARGEST), "R",
+                                                "What the camera reads with no light, for -observations_flat and "
+                                                "-learn_bleaching", shown="0")
     observations_bridge: str = _readings(choice("model", "linear"), "model|linear",
                                          "Between two readings, follow the model, or nudge toward a straight line",
                                          "model", commands=JOBS)
@@ -225,7 +237,7 @@ class Settings:
                                   "unknown")
     learn_drift: bool = _learning(flag, "[0|1]", "Remove the drift of the stage", "0")
     learn_bleaching: bool = _learning(flag, "[0|1]", "Remove the fading of the signal", "0")
-    learn_dark: float = _learning(real(-values.LARGEST), "R", "The reading in the dark, toward which it fades", "0")
+    learn_dark: float = _learning(real(-values.LARGEST), "R", "The same as -observations_dark", "0")
 
     verify_study: tuple[str, ...] = _verify(several(choice("space", "time", "mobility", "theorem")), "NAMES",
                                             "Orders in h, in dt, in both with M(c), and the long nudged run",
@@ -247,7 +259,8 @@ class Settings:
                                               "Steps between checkpoints; 0 for only the first and the last",
                                               shown="every 5 minutes")
 
-    export_file: Path | None = _export(values.path, "FILE", "What to write: a .tif, .npy, .gif or .mp4 file")
+    export_file: Path | None = _export(values.path, "FILE", "What to write: a .tif, .npy, .gif or .mp4 file; in plot, "
+                                       "a .png, .pdf or .svg file", commands=READERS)
     export_pixels: int | None = _export(whole(1, 2**14), "N", "Pixels along the longest side",
                                         shown="to suit the mesh")
     export_field: str = _export(str, "NAME", "phi, a twin's truth, or a member of a sweep. Of learn: movie, forecast, "
@@ -263,7 +276,11 @@ class Settings:
     progress: str = _job(choice("auto", "bar", "lines", "none"), "auto|bar|lines|none",
                          "How to show progress; auto is a bar on a terminal and lines in a log", "auto",
                          commands=SOLVERS)
-# fmt: on
+    # fmt: on
+
+    @property
+    def dark_reading(self) -> float:
+        return self.learn_dark if self.observations_dark is None else self.observations_dark
 
 
 OPTIONS: dict[str, Option] = {field.name: field.metadata["option"] for field in dataclasses.fields(Settings)}

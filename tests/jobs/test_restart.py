@@ -1,6 +1,7 @@
 """A run that is stopped and restarted, on any number of ranks, gives the results of an unbroken one."""
 
 import json
+import shlex
 import shutil
 from pathlib import Path
 
@@ -332,3 +333,22 @@ def test_plain_h5py_reads_format_version_1():
     assert areas @ saved["fields/phi"][cells[:, 3:]].mean(axis=1) == pytest.approx(row["mass"], abs=1e-14)
     assert np.array_equal(folders.datasets(SAMPLE / "fields/step_0000000003.h5")["fields/phi"], saved["fields/phi"])
     assert np.array_equal(folders.datasets(SAMPLE / "fields/mesh.h5")["mesh/points"], points)
+
+
+def test_the_advice_for_another_omega_goes_on_from_the_twin(base):
+    advice = launch.refused("twin -restart -output base -nudge_omega 7", cwd=base).partition("this one: chcda ")[2]
+    all_done({1: shlex.split(advice)}, base, 2)
+    before, after, unbroken = (launch.history(base / name) for name in ("base", "base-next", "longer"))
+    for column in ("time", "energy", "truth_energy", "error_l2"):
+        assert after[column][0] == pytest.approx(before[column][-1], rel=1e-12)
+    steps = min(len(after), len(unbroken) - len(before) + 1)
+    assert steps > 2 and "-nudge_omega 7 " in advice
+    assert after["truth_energy"][:steps] == pytest.approx(unbroken["truth_energy"][len(before) - 1 :][:steps], rel=1e-6)
+
+
+def test_an_unchanged_table_is_not_blamed(tmp_path):
+    (tmp_path / "m.csv").write_text("c,mobility\n" + "".join(f"{c},{2 + c}\n" for c in range(-2, 3)))
+    line = "run -mesh_n 4 -epsilon 0.2 -ts_max_steps 1 -initial 0.1*x -mobility m.csv -free_energy"
+    done = many({1: f"{line} (c^2-1)^2", 2: f"{line} (c^2-0.5)^2 -restart"}, tmp_path)
+    assert_refused(done[2], "-free_energy was")
+    assert "-mobility was" not in done[2].stderr

@@ -1,8 +1,8 @@
-"""What every format of image shares: the `Movie`, its limit of size, and the reduction of colour to one value."""
+"""What every format of image shares: the `Movie`, a file's `Stack`, the limit of size, and one value from colour."""
 
 import logging
+import math
 import os
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +14,11 @@ from chcda.support.arrays import Floats, Ints
 from chcda.support.errors import InputError
 
 MOST_PIXELS = 8192**2
-COLOUR_NOTICE = "Colour is read as its brightness, 0.299 R + 0.587 G + 0.114 B: right for grey, wrong for false colour."
+# More images than this, labelled as channels and with no other axis, are taken for frames.
+MOST_CHANNELS = 4
+# Where an image lies along each axis. T is time, C the channel, Z the depth and R the position on the stage; axes.py
+# has the others. A channel may have a name for its number.
+Place = dict[str, int | str]
 
 
 class Movie:
@@ -28,7 +32,8 @@ class Movie:
         self.length_unit = ""
         self.times: Floats | None = None  # from 0
         self.time_unit = ""
-        self.metadata = ""  # "ImageJ" or "OME"
+        self.numbers: Ints | None = None  # of the frames, from 0, where some are lacking
+        self.metadata = ""  # whose they are, such as "ImageJ" or "OME"
         self.white: int | None = None  # the largest value of the bit depth; None for floating point
         self.notices: list[str] = []
 
@@ -40,15 +45,45 @@ class Movie:
         values[np.isinf(values)] = np.nan
         return values
 
-    def times_of(self, count: int) -> tuple[Floats | None, str]:
-        """The times, and their unit, that the metadata give to a movie of `count` frames that starts here."""
-        return None, ""
-
     def close(self) -> None:
         """Let go of the file."""
 
     def _read(self, index: int) -> Floats:
         raise NotImplementedError
+
+
+class Stack(Movie):
+    """All images of a file, or of one series in it, in their stored order, with what the file declares of them."""
+
+    def __init__(self, path: str | Path) -> None:
+        super().__init__(path)
+        self.places: list[Place] = [{}]  # of each image
+        self.stamps: list[float] = []  # of each image, in `time_unit`; NaN where it has none
+        self.interval: float | None = None
+        self.interval_unit = ""
+        self.date = math.nan  # when the file began, in seconds
+        self.files = {os.path.realpath(path)}  # that its images are in
+        self.is_coloured = False
+        self.is_shown_inverted = False
+        self.colour: int | None = None  # which of R, G and B is read, in the place of their brightness
+
+    def number_along(self, axis: str, count: int) -> None:
+        self.count, self.places = count, [{axis: index} for index in range(count)]
+
+    def samples(self, index: int) -> Floats:
+        """(rows, columns, samples): grey or RGB, and then any alpha."""
+        raise NotImplementedError
+
+    def _read(self, index: int) -> Floats:
+        """The luma of ITU-R BT.601, written about G so that R = G = B gives exactly that value."""
+        samples = self.samples(index)
+        is_rgb = samples.shape[2] > 2
+        values = samples[..., (1 if self.colour is None else self.colour) if is_rgb else 0].astype(float)
+        if is_rgb and self.colour is None:
+            values += 0.299 * (samples[..., 0] - values) + 0.114 * (samples[..., 2] - values)
+        if samples.shape[2] in (2, 4):
+            values[samples[..., -1] == 0] = np.nan
+        return values
 
 
 def checked_shape(path: str | Path, rows: int, columns: int) -> tuple[int, int]:
@@ -76,21 +111,12 @@ def check_alike(where: str | Path, names: tuple[str, str], shapes: tuple, whites
         raise InputError(f"{where}: the frames differ in bit depth: {one}, and {other}. Save them all in one type.")
 
 
+def is_uneven(times: Floats) -> bool:
+    return len(times) > 2 and bool(np.diff(times).max() > 1.25 * np.diff(times).min())
+
+
 def damaged(path: str | Path, sign: str) -> InputError:
     return InputError(f"{path} is truncated or damaged: {sign}. Copy or export it again.")
-
-
-def brightness(samples: Floats, colours: int, alpha: bool) -> Floats:
-    """One value from the samples (rows, columns, samples) of each pixel; NaN where the last is an alpha of 0.
-
-    The luma of ITU-R BT.601, written about G so that R = G = B gives exactly that value.
-    """
-    values = samples[..., colours // 2].astype(float)
-    if colours == 3:
-        values += 0.299 * (samples[..., 0] - values) + 0.114 * (samples[..., 2] - values)
-    if alpha:
-        values[samples[..., -1] == 0] = np.nan
-    return values
 
 
 def is_coloured(palette: Ints) -> bool:
@@ -100,7 +126,7 @@ def is_coloured(palette: Ints) -> bool:
 def upright(values: Floats, orientation: int) -> Floats:
     """The image as it is displayed, given its TIFF or Exif orientation."""
     if orientation in (5, 6, 7, 8):
-        values = values.T
+        values = values.swapaxes(0, 1)
     return values[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
 
 
@@ -121,17 +147,3 @@ def decoding(path: str | Path) -> Iterator[None]:
         raise damaged(path, f"it cannot be decoded ({str(error)[:100] or type(error).__name__})") from None
     finally:
         logging.disable(disabled)
-
-
-@contextmanager
-def without_c_messages() -> Iterator[None]:
-    """libtiff writes its errors straight to the standard error stream, beside the exception that Pillow raises."""
-    sys.stderr.flush()
-    kept = os.dup(2)
-    try:
-        with open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), 2)
-        yield
-    finally:
-        os.dup2(kept, 2)
-        os.close(kept)

@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from chcda.inputs.images.frames import COLOUR_NOTICE, MOST_PIXELS, Movie, brightness, checked_shape, damaged
+from chcda.inputs.images.frames import MOST_CHANNELS, MOST_PIXELS, Stack, checked_shape, damaged
 from chcda.support.arrays import Floats
 from chcda.support.errors import InputError
 
 _BLOCK_BYTES = 1 << 26
 
 
-class ArrayMovie(Movie):
-    """An array (rows, columns), (frames, rows, columns) or (frames, rows, columns, RGB or RGBA)."""
+class ArrayStack(Stack):
+    """An array (..., rows, columns) or (frames, rows, columns, RGB or RGBA)."""
 
     def __init__(self, path: str | Path) -> None:
         super().__init__(path)
@@ -25,23 +25,23 @@ class ArrayMovie(Movie):
             self._start = file.tell()
         if self._type.kind not in "biuf":
             raise InputError(f"{path} holds {self._type}, not real numbers. Save an array of floats or integers.")
-        self._colour = len(self._axes) == 4 and self._axes[3] in (3, 4)
-        if not (len(self._axes) in (2, 3) or self._colour) or min(self._axes) < 1:
+        self.is_coloured = len(self._axes) == 4 and self._axes[3] in (3, 4)
+        outer = len(self._axes) - 2 - self.is_coloured
+        if outer < 0 or min(self._axes) < 1 or (outer > 1 and self._axes[-1] <= MOST_CHANNELS):
             raise InputError(f"{path} has the shape {self._axes}. Save an array of (frames, rows, columns).")
-        self.count = 1 if len(self._axes) == 2 else self._axes[0]
-        self._frame_axes: tuple[int, ...] = self._axes if len(self._axes) == 2 else self._axes[1:]
+        self._outer_axes, self._frame_axes = self._axes[:outer], self._axes[outer:]
         self.shape = checked_shape(path, *self._frame_axes[:2])
         if self._start + math.prod(self._axes) * self._type.itemsize > os.path.getsize(path):
             raise damaged(path, f"it is too short for its shape, {self._axes}")
         if self._type.kind != "f":
             self.white = 1 if self._type.kind == "b" else int(np.iinfo(self._type).max)
-        if self._colour:
-            self.notices.append(COLOUR_NOTICE)
+        self.places = [{f"Q{at}": index for at, index in enumerate(row)} for row in np.ndindex(self._outer_axes)]
+        self.count = len(self.places)
         self._held, self._block = range(0), np.empty(0)
 
     def whole(self) -> Floats:
         """The array as it is."""
-        if self._colour or math.prod(self._axes) > MOST_PIXELS:
+        if len(self._axes) > 3 or math.prod(self._axes) > MOST_PIXELS:
             raise InputError(
                 f"{self.path} has the shape {self._axes}. Save an array of 2 or 3 axes and at most "
                 f"{MOST_PIXELS:,} values."
@@ -50,13 +50,14 @@ class ArrayMovie(Movie):
         values[np.isinf(values)] = np.nan
         return values
 
-    def _read(self, index: int) -> Floats:
+    def samples(self, index: int) -> Floats:
         size = math.prod(self._frame_axes)
         if self._fortran:
+            index = int(np.arange(self.count).reshape(self._outer_axes, order="F").flat[index])
             values = self._interleaved(index, size).reshape(self._frame_axes, order="F")
         else:
             values = self._values(index * size, size).reshape(self._frame_axes)
-        return brightness(values, 3, self._axes[3] == 4) if self._colour else values
+        return np.atleast_3d(values)
 
     def _values(self, first: int, count: int) -> Floats:
         return np.fromfile(self.path, self._type, count, offset=self._start + first * self._type.itemsize)

@@ -1,230 +1,197 @@
-"""TIFF and BigTIFF stacks. tifffile reads the tags; every page is checked against the file before any is decoded."""
+"""A TIFF's series as stacks. Every page is checked against its file before tifffile, with imagecodecs, decodes any."""
 
 import math
 import os
-import struct
-import weakref
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 
-from chcda.inputs.images import tiff_codecs
-from chcda.inputs.images.frames import (
-    COLOUR_NOTICE,
-    Movie,
-    brightness,
-    check_alike,
-    checked_shape,
-    damaged,
-    is_coloured,
-    upright,
-)
-from chcda.inputs.images.tiff_metadata import Description, describe
+from chcda.inputs.images.frames import MOST_CHANNELS, Stack, check_alike, checked_shape, damaged, is_coloured, upright
+from chcda.inputs.images.tiff_metadata import describe, micromanager_place, opened
+from chcda.inputs.images.tiff_series import Series, is_cut, open_tiff, series_in
 from chcda.support.arrays import Floats, Ints
 from chcda.support.errors import InputError
 
 _MIN_IS_WHITE, _RGB, _PALETTE, _YCBCR = 0, 2, 3, 6
-_THUMBNAIL_OR_MASK = 0b101
-_ALPHAS = (1, 2)
-_TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 7: 1, 16: 8}  # by the type of a tag
-_PRIVATE_TAGS = 32768
-# tifffile labels a plain stack as channels. More of them than this, and no other axis, are taken for frames.
-_MOST_CHANNELS = 4
+_ALPHAS, _FAX_CODECS = (1, 2), (2, 3, 4)
+# tifffile's letters for a wavelength, and for a position, a mosaic's tile or an angle.
+_SYNONYMS = {"E": "C", "P": "R", "M": "R", "A": "R"}
+# These programs store what was measured, and a palette or an inversion only to show it.
+_MEASURING = ("imagej", "ome", "lsm", "stk", "micromanager", "metaseries", "fluoview")
 _SAVE_PLAINLY = "Save it as a grey or RGB TIFF without compression."
 
 
-class TiffMovie(Movie):
-    """A TIFF stack. If `alone` it is all of a movie; else it is one image, whose metadata may speak of a folder."""
+def tiff_stacks(path: Path, declared: bool, whole: bool) -> list[Stack]:
+    """A stack for each series. Unless it is to be `whole`, it has only the images that are in this file."""
+    with open_tiff(path, whole) as file:
+        cut = is_cut(file)
+        stacks: list[Stack] = [TiffStack(path, file, series, declared, whole, cut) for series in series_in(file)]
+        if file.is_ome and any(stack.count > 1 for stack in stacks):
+            for number, stack in enumerate(stacks):
+                stack.places = [{"R": number} | place for place in stack.places]
+    return stacks
 
-    def __init__(self, path: str | Path, alone: bool) -> None:
+
+class TiffStack(Stack):
+    """Its files are open only while they are read."""
+
+    def __init__(self, path: Path, file: Any, series: Series, declared: bool, whole: bool, cut: bool) -> None:
         super().__init__(path)
-        # These flags would have tifffile make up pages, or load them all.
-        self._file: Any = tifffile.TiffFile(os.fspath(path), is_scanimage=False, is_lsm=False, is_ndpi=False)
-        self._close = weakref.finalize(self, self._file.close)
-        try:
-            self._survey(alone)
-        except BaseException:
-            self.close()
-            raise
+        self._pages, self._key = series.pages, next(filter(None, series.pages)).keyframe
+        self._is_measured = any(getattr(file, f"is_{program}") for program in _MEASURING)
+        self._held: Floats | None = None
+        self._set_axes(file, series.axes, series.shape)
+        self._kind = self._checked(self._key)
+        is_turned = self._key.tags.valueof("Orientation", 1) in (5, 6, 7, 8)
+        sides = (self._shape[self._axes.index(axis)] for axis in ("XY" if is_turned else "YX"))
+        self.shape, self.white = checked_shape(path, *sides), self._kind[1]
+        self.is_shown_inverted = _is_min_white(self._key) and self._is_measured
+        if _is_min_white(self._key) and not self._is_measured:
+            self.notices.append(f"The file stores white as 0. It is read as shown: 0 is black, and {self.white} white.")
+        self._place_images(file, self._whole_pages(file, whole, cut))
+        pages = [self._page(number) for number, _ in self._images]
+        self.files |= {os.path.realpath(parent.filehandle.path) for parent in {page.parent for page in pages}}
+        if file.is_micromanager and not {*"TCZ"} & {*series.axes} and self.count == len(self._pages):
+            self.places = [micromanager_place(page) or place for page, place in zip(pages, self.places)]
+        self._doubt_labels(describe(self, file, pages, declared))
+        self.pixel = self.pixel[::-1] if self.pixel and is_turned else self.pixel
 
-    def close(self) -> None:
-        self._close()
+    def _set_axes(self, file: Any, axes: str, shape: tuple[int, ...]) -> None:
+        """An image has the axes Y and X, and S if its samples are colours. The first `_paged` axes run over pages."""
+        key = self._key
+        self._paged = paged = next(at for at in range(len(shape) + 1) if math.prod(shape[at:]) <= key.size)
+        if axes.count("Y") != 1 or axes.count("X") != 1:
+            axes, shape = axes[:paged].replace("X", "Q").replace("Y", "Q") + key.axes, shape[:paged] + key.shape
+        if axes == "SYX" and file.is_shaped and "axes" not in key.shaped_description:
+            axes = "QYX"
+            self.notices.append(f"The {shape[0]} colour planes are read as frames, as tifffile saves so short a stack.")
+        has_alpha = len(key.extrasamples) == 1 and key.extrasamples[0] in _ALPHAS
+        colours = 3 if key.photometric in (_RGB, _YCBCR) else 1
+        if key.samplesperpixel > colours + (colours == 3 or has_alpha):
+            axes = axes.replace("S", "C")
+        self._axes, self._shape, self._samples = axes, shape, colours + has_alpha if "S" in axes else 1
+        self.is_coloured, self._needed = self._samples > 2, math.prod(shape[:paged])
+        # Where time is the last axis, each image is spread over all pages.
+        self._is_spread = any(axis in "YXS" and size > 1 for axis, size in zip(axes[:paged], shape))
+        # ImageJ past 4 GiB, and MetaMorph always, write one page and then the other images' pixels.
+        self._follows = len(self._pages) == 1 < self._needed and not file.is_ome and len(file.pages) == 1
 
-    def times_of(self, count: int) -> tuple[Floats | None, str]:
-        return self._described.times_of(count)
-
-    def _survey(self, alone: bool) -> None:
-        path, chain = self.path, self._chain()
-        first = self._file.pages[0]
-        described = describe(path, first)
-        self.metadata = described.kind if described.kind in ("ImageJ", "OME") else ""
-        self.notices += described.notices
-        self._pages: list[int] = []
-        for number in range(chain):
-            page = self._file.pages[number]
-            if page.subfiletype & _THUMBNAIL_OR_MASK and chain > 1:
-                continue
-            shape, white = self._checked(page)
-            if not self._pages:
-                self.shape, self.white = shape, white
-            check_alike(path, ("the first", f"page {number + 1}"), (self.shape, shape), (self.white, white))
-            self._pages.append(number)
-        if not self._pages:
-            raise InputError(f"{path} holds only thumbnails. {_SAVE_PLAINLY}")
-        self.count, declared = len(self._pages), self._declared_frames(described)
-        self._follow_first = self._planes_are_frames = False
-        if alone and chain == 1 and described.kind == "tifffile" and first.axes == "SYX":
-            self._planes_are_frames, self.count = True, first.samplesperpixel
-            self.notices = [f"The {self.count} colour planes are read as frames, as tifffile saves so short a stack."]
-        elif chain == 1 < declared and described.kind != "OME":
-            # ImageJ, past 4 GiB, writes one page and the frames one after another.
-            if not first.is_contiguous or first.dataoffsets[0] + declared * first.nbytes > os.path.getsize(path):
-                raise damaged(path, f"it is too short for its {declared:,} frames")
-            self._follow_first, self.count = True, declared
-        elif declared > self.count and (alone or described.kind != "OME"):
-            raise InputError(
-                f"{path} holds {self.count:,} of the {declared:,} frames that its metadata give. If it is truncated, "
-                "copy it again; if each frame has a file, give their folder."
+    def _whole_pages(self, file: Any, whole: bool, cut: bool) -> list[int]:
+        """A stack that was stopped early ends with its last whole image."""
+        key, needed = self._key, self._needed
+        if self._follows:
+            if not key.is_contiguous or key.dataoffsets[0] + needed * key.nbytes > file.filehandle.size:
+                raise damaged(self.path, f"it is too short for its {needed:,} images")
+            return list(range(needed))
+        listed = {at: page for at, page in enumerate(self._pages[:needed]) if page and (whole or page.parent is file)}
+        there = [at for at, page in listed.items() if self._is_whole(page)]
+        # Only metadata that declare more images tell a stop from a bad copy, and vouch for the axes.
+        may_be_stopped = 1 < len(there) < needed and (file.is_ome or file.is_imagej)
+        is_broken = cut or len(there) < (needed if self._is_spread else len(listed))
+        if not there or (is_broken and not may_be_stopped):
+            raise damaged(self.path, "its chain of pages breaks off, or the pixels of a page are not in it")
+        if whole and len(there) < needed:
+            self.notices.append(
+                f"{self.path} has {len(there):,} of the {needed:,} images that it declares, and those are read. If it "
+                "was not stopped early, copy it again, with any files that belong to it."
             )
-        elif described.pages and sorted(described.pages) == self._pages:
-            self._pages = described.pages
-        self.pixel, self.length_unit = described.pixel, described.length_unit
-        self._described = described
-        self.times, self.time_unit = self.times_of(self.count)
+        return there
 
-    def _chain(self) -> int:
-        """The number of pages. tifffile stops at a broken link, so that a cut file would pass for a shorter one."""
-        file, form = self._file.filehandle, self._file.tiff
-        link = 8 if self._file.is_bigtiff else 4
-        seen: set[int] = set()
-        try:
-            while True:
-                file.seek(link)
-                (offset,) = struct.unpack(form.offsetformat, file.read(form.offsetsize))
-                if offset == 0 and seen:
-                    return len(seen)
-                if offset in seen or not 8 <= offset < file.size:
-                    break
-                file.seek(offset)
-                (tags,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
-                if not seen:
-                    self._check_tags(file.read(min(tags * form.tagsize, file.size)))
-                link = min(offset + form.tagnosize + tags * form.tagsize, file.size)
-                seen.add(offset)
-        except struct.error:
-            pass
-        raise damaged(self.path, "its chain of pages breaks off")
+    def _place_images(self, file: Any, there: list[int]) -> None:
+        """Each image gets its page's number, and its index along each axis but Y, X and S."""
+        outer = [at for at, axis in enumerate(self._axes) if axis not in "YXS"]
+        names = [_SYNONYMS.get(self._axes[at], self._axes[at]) for at in outer]
+        names = [name if name in "TCZR" and name not in names[:at] else f"Q{at}" for at, name in enumerate(names)]
+        each = math.prod(self._shape[at] for at in outer if at >= self._paged or self._is_spread)
+        pages = np.repeat([0] if self._is_spread else there, each)
+        indices = np.unravel_index(pages * each + np.arange(len(pages)) % each, [*(self._shape[at] for at in outer), 1])
+        self._images = [(page, dict(zip(outer, index))) for page, *index in np.column_stack([pages, *indices]).tolist()]
+        if "R" in names:  # Other files may have the other positions.
+            at = outer[names.index("R")]
+            own = {index[at] for page, index in self._images if self._page(page).parent is file}
+            self._images = [(page, index) for page, index in self._images if index[at] in own]
+        self.count, self.places = len(self._images), [dict(zip(names, index.values())) for _, index in self._images]
 
-    def _check_tags(self, entries: bytes) -> None:
-        """tifffile passes over a tag that is cut off, and the OME metadata often come last in a file."""
-        layout = self._file.byteorder + ("HHQQ" if self._file.is_bigtiff else "HHII")
-        for code, kind, count, offset in struct.iter_unpack(layout, entries):
-            size = count * _TYPE_BYTES.get(kind, 0)
-            if (
-                code < _PRIVATE_TAGS
-                and size > self._file.tiff.offsetsize
-                and offset + size > self._file.filehandle.size
-            ):
-                raise damaged(self.path, "its metadata are cut off")
+    def _page(self, number: int) -> Any:
+        return self._pages[0 if self._follows else number]
+
+    def _is_whole(self, page: Any) -> bool:
+        key, segments = page.keyframe, list(zip(page.dataoffsets, page.databytecounts))
+        if key is page:
+            check_alike(self.path, ("the first", f"page {page.index + 1}"), *zip(self._kind, self._checked(page)))
+        is_short = key.compression == 1 and 8 * sum(page.databytecounts) < key.size * key.bitspersample
+        inside = all(0 < offset < offset + count <= page.parent.filehandle.size for offset, count in segments)
+        return inside and not is_short and len(segments) >= math.prod(key.chunked)
 
     def _checked(self, page: Any) -> tuple[tuple[int, int], int | None]:
         """The shape and the white of a page that can be read."""
-        path, number = self.path, page.index + 1
-        rows, columns = checked_shape(path, page.imagelength, page.imagewidth)
+        shape = checked_shape(self.path, page.imagelength, page.imagewidth)
         if page.is_tiled:
-            checked_shape(path, page.tilelength, page.tilewidth)
-        if page.compression not in tiff_codecs.COMPRESSIONS or page.predictor not in (1, 2, 3):
+            checked_shape(self.path, page.tilelength, page.tilewidth)
+        if page.compression not in _FAX_CODECS and page.compression not in tifffile.TIFF.DECOMPRESSORS:
             name = getattr(page.compression, "name", page.compression)
-            raise InputError(f"{path} has a compression ({name}) or a predictor that is not read. {_SAVE_PLAINLY}")
-        colours = _colours(page)
+            raise InputError(f"{self.path} has a compression ({name}) that is not read. {_SAVE_PLAINLY}")
         known = page.photometric <= _PALETTE or (page.photometric == _YCBCR and page.compression == 7)
-        if not known or page.dtype is None or not _is_plain(page) or page.imagedepth > 1:
-            raise InputError(f"{path} has a kind of pixel that is not read. {_SAVE_PLAINLY}")
-        if page.samplesperpixel > colours + (colours == 3 or _has_alpha(page)):
-            raise self._channels(page.samplesperpixel)
-        segments = list(zip(page.dataoffsets, page.databytecounts))
-        short = page.compression == 1 and 8 * sum(page.databytecounts) < page.size * page.bitspersample
-        if short or len(segments) < math.prod(page.chunked):
-            raise damaged(path, f"page {number} has too few pixels for its size")
-        if any(not 0 < offset < offset + count <= self._file.filehandle.size for offset, count in segments):
-            raise damaged(path, f"the pixels of page {number} are not in the file")
-        palette = self._palette(page)
-        if colours == 3 or (palette is not None and is_coloured(palette)):
-            self._note(COLOUR_NOTICE)
-        white = None if page.dtype.kind == "f" else 2 ** (page.bitspersample - (page.dtype.kind == "i")) - 1
-        if _is_inverted(page):
-            self._note(f"The file stores white as 0. It is read as it is displayed: 0 is black, and {white} white.")
-        turned = page.tags.valueof("Orientation", 1) in (5, 6, 7, 8)
-        return (columns, rows) if turned else (rows, columns), white if palette is None else 255
+        is_real = page.dtype is not None and page.dtype.kind in "buif" and isinstance(page.bitspersample, int)
+        if not known or not is_real or page.axes != self._key.axes:
+            raise InputError(f"{self.path} has a kind of pixel that is not read, or several kinds. {_SAVE_PLAINLY}")
+        if (palette := self._palette(page)) is not None:
+            self.is_coloured |= is_coloured(palette)
+            return shape, 255
+        return shape, None if page.dtype.kind == "f" else 2 ** (page.bitspersample - (page.dtype.kind == "i")) - 1
 
-    def _declared_frames(self, described: Description) -> int:
-        long = {axis: length for axis, length in described.axes.items() if length > 1}
-        if "C" in long and (len(long) > 1 or long["C"] <= _MOST_CHANNELS):
-            raise self._channels(long["C"])
-        if len(long) > 1:
-            raise InputError(
-                f"{self.path} has {' × '.join(map(str, long.values()))} images, in depth as well as in time. Save one "
-                "slice at all times as a stack of its own (in ImageJ: Image > Duplicate)."
-            )
-        if "C" in long or "Z" in long:
-            self._note(f"The stack's {'channels' if 'C' in long else 'slices'} are read as frames in time.")
-        return math.prod(long.values())
-
-    def _channels(self, count: int) -> InputError:
-        return InputError(
-            f"{self.path} has {count} channels. Save the one that shows the composition as a stack of its own (in "
-            "ImageJ: Image > Color > Split Channels). If they are frames, label them so (Image > Properties; in "
-            "tifffile: metadata={'axes': 'TYX'})."
-        )
-
-    def _note(self, notice: str) -> None:
-        if notice not in self.notices:
-            self.notices.append(notice)
+    def _doubt_labels(self, spacing: float | None) -> None:
+        """ImageJ calls the images of any stack slices, tifffile calls them channels, and OME's exporters follow."""
+        long = [axis for axis in self.places[0] if any(place.get(axis) for place in self.places)]
+        # ImageJ's Set Scale makes a pixel as deep as it is wide.
+        is_cubic = spacing and self.pixel and math.isclose(spacing, self.pixel[0], rel_tol=1e-3)
+        is_flat = not spacing or is_cubic or self.interval
+        is_doubtful = (long == ["Z"] and is_flat) or (long == ["C"] and self.count > MOST_CHANNELS)
+        if is_doubtful and self.count > 1 and self.metadata in ("ImageJ", "OME"):
+            self.places = [{f"{long[0]}?": place[long[0]]} for place in self.places]
 
     def _palette(self, page: Any) -> Ints | None:
-        """(entries, RGB) in 8 bits. ImageJ's palette only displays the measured values, and is passed over."""
-        if page.photometric != _PALETTE or self.metadata == "ImageJ":
+        """(entries, RGB) in 8 bits, unless it is a lookup table that only shows measured values."""
+        if page.photometric != _PALETTE or self._is_measured or page.bitspersample > 8:
             return None
-        return (page.colormap >> 8 if page.colormap.max() > 255 else page.colormap).T
+        palette = (page.colormap >> 8 if page.colormap.max() > 255 else page.colormap).T
+        # False colour changes little from entry to entry; the palette of a picture jumps.
+        is_false_colour = is_coloured(palette) and abs(np.diff(palette.astype(int), axis=0)).max() <= 16
+        return None if is_false_colour else palette
 
-    def _read(self, index: int) -> Floats:
-        file = self._file.filehandle
-        page = self._file.pages[self._pages[0 if self._follow_first or self._planes_are_frames else index]]
-        if page.compression in tiff_codecs.PIXEL_CODECS:
-            return brightness(tiff_codecs.displayed(os.fspath(self.path), page.index), _colours(page), _has_alpha(page))
-        if self._follow_first:
-            file.seek(page.dataoffsets[0] + index * page.nbytes)
-            stored = np.frombuffer(file.read(page.nbytes), page.dtype.newbyteorder(self._file.byteorder))
-            planes = stored.reshape(page.shaped)[:, 0]
-            samples = np.moveaxis(planes, 0, 2).reshape(page.imagelength, page.imagewidth, -1)
-        else:
-            samples = tiff_codecs.samples_of(page)
-        if self._planes_are_frames:
-            values = samples[..., index]
-        elif (palette := self._palette(page)) is not None:
-            values = brightness(palette[samples[..., 0].astype(int)], 3, False)
-        else:
-            values = brightness(samples, _colours(page), _has_alpha(page))
-        if _is_inverted(page):
-            values = 2**page.bitspersample - 1 - values
-        return upright(values, page.tags.valueof("Orientation", 1))
+    def _pixels(self, number: int) -> Floats:
+        page = self._page(number)
+        key, handle = page.keyframe, page.parent.filehandle
+        if key.compression in _FAX_CODECS:  # which imagecodecs lacks
+            from PIL import TiffImagePlugin
+
+            with TiffImagePlugin.TiffImageFile(handle.path) as image:
+                image.seek(page.index)
+                return np.asarray(image) ^ _is_min_white(key)
+        with opened(handle):
+            if not self._follows:
+                return page.asarray(maxworkers=1)
+            handle.seek(key.dataoffsets[0] + number * key.nbytes)
+            return handle.read_array(page.parent.byteorder + key.dtype.char, key.size)
+
+    def samples(self, index: int) -> Floats:
+        (number, fixed), first = self._images[index], 0 if self._is_spread else self._paged
+        if self._is_spread and self._held is None:
+            self._held = np.array([self._pixels(at) for at in range(self._needed)])
+        values = self._pixels(number) if self._held is None else self._held
+        values = values.reshape((1,) * first + self._shape[first:])
+        values = values[tuple(fixed[at] * (at >= first) if at in fixed else slice(None) for at in range(values.ndim))]
+        left = [axis for axis in self._axes if axis in "YXS"]
+        values = np.atleast_3d(values.transpose([left.index(axis) for axis in "YXS" if axis in left]))
+        values, key = values[..., : self._samples], self._page(number).keyframe
+        if (palette := self._palette(key)) is not None:
+            values = palette[values[..., 0].astype(int)]
+        elif _is_min_white(key) and not self._is_measured:
+            values = np.dstack([2**key.bitspersample - 1 - values[..., :1], values[..., 1:]])
+        return upright(values, key.tags.valueof("Orientation", 1))
 
 
-def _colours(page: Any) -> int:
-    return 3 if page.photometric in (_RGB, _YCBCR) else 1
-
-
-def _has_alpha(page: Any) -> bool:
-    return len(page.extrasamples) == 1 and page.extrasamples[0] in _ALPHAS
-
-
-def _is_inverted(page: Any) -> bool:
-    return page.tags.valueof("PhotometricInterpretation") == _MIN_IS_WHITE and page.dtype.kind in "bu"
-
-
-def _is_plain(page: Any) -> bool:
-    """Whether the samples are unsigned of any one width, or are signed or real and fill their type."""
-    bits, kind = page.bitspersample, page.dtype.kind
-    return isinstance(bits, int) and (kind in "bu" or (kind in "if" and bits == 8 * page.dtype.itemsize))
+def _is_min_white(page: Any) -> bool:
+    return bool(page.tags.valueof("PhotometricInterpretation") == _MIN_IS_WHITE and page.dtype.kind in "bu")

@@ -1,135 +1,171 @@
-"""The axes, pixel size and times that a TIFF's description gives: ImageJ's, OME-XML (schema 2016-06) or tifffile's."""
+"""A TIFF's pixel size and times, as tifffile parses them: OME, ImageJ, Micro-Manager, MetaMorph, LSM, plain tags."""
 
-import json
+import functools
 import math
-import re
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
+from tifffile.tifffile import metaseries_description_metadata
 
-from chcda.support.arrays import Floats
-from chcda.support.errors import InputError
+from chcda.inputs.images.frames import Place, Stack
+from chcda.inputs.images.units import converted, tidy
 
-_PREFIXES = {"": 1.0, "k": 1e3, "d": 0.1, "c": 1e-2, "m": 1e-3, "µ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
-_IN_SI = {prefix + unit: size for prefix, size in _PREFIXES.items() for unit in "ms"}
-_IN_SI |= {"Å": 1e-10, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_SPELLINGS = {"um": "µm", "micron": "µm", "microns": "µm", "us": "µs", "sec": "s", "msec": "ms", "hr": "h"}
-_SPELLINGS |= {"pixel": "", "pixels": ""}
 _PRINTERS_DPI = (72, 96, 100, 120, 144, 150, 200, 300, 600, 1200)
+_INCH, _CENTIMETRE = 2, 3
+_MICROMANAGER_AXES = {"time": "T", "channel": "C", "z": "Z", "position": "R"}
+_MICROMANAGER_KEYS = {"FrameIndex": "T", "ChannelIndex": "C", "SliceIndex": "Z", "PositionIndex": "R"}
 
 
-@dataclass
-class Description:
-    kind: str = ""
-    # The lengths of the axes over the pages, by letter: T, Z, C or another. Empty if the file does not say.
-    axes: dict[str, int] = field(default_factory=dict)
-    pages: list[int] | None = None  # of each frame, where the file lists them
-    pixel: tuple[float, float] | None = None
-    length_unit: str = ""
-    interval: float | None = None
-    times: Floats | None = None
-    time_unit: str = ""
-    notices: list[str] = field(default_factory=list)
-
-    def set_pixel(self, width: float, unit: str, height: float | None, height_unit: str) -> None:
-        height = _converted(height, height_unit, unit) if height else width
-        if math.isfinite(height):
-            self.pixel, self.length_unit = (width, height), unit
-
-    def times_of(self, count: int) -> tuple[Floats | None, str]:
-        """The times of this many frames, and their unit."""
-        if self.times is not None and len(self.times) == count:
-            return self.times, self.time_unit
-        return (self.interval * np.arange(count), self.time_unit) if self.interval else (None, "")
+def describe(stack: Stack, file: Any, pages: list[Any], every_source: bool) -> float | None:
+    """Fills in the stack, whose images are on these pages. Returns the distance between slices, if it is declared."""
+    spacing = None
+    if file.is_ome and (images := ome_images(file.ome_metadata)):
+        listings = (pages[0].parent.filename, pages[0].index), (None, pages[0].index), None
+        spacing = _ome(stack, next(images[listing] for listing in listings if listing in images))
+    elif file.is_imagej:
+        spacing = _imagej(stack, file.imagej_metadata, pages[0].keyframe)
+    if every_source:
+        # These fill only gaps, and a reader can do without them.
+        for read in (_micromanager, _metamorph, _lsm, _plain_tags):
+            with suppress(KeyError, TypeError, ValueError, IndexError):
+                read(stack, file, pages)
+    return spacing
 
 
-def describe(path: str | Path, page: Any) -> Description:
-    """What the first page of a file says of them all."""
-    texts = [text.strip() for text in (page.description, page.description1)]
-    for text in texts:
-        if text.startswith("<") and re.search(r"<(\w+:)?OME[\s>]", text):
-            return _ome(path, text, page)
-    for text in texts:
-        if text.startswith(("ImageJ=", "SCIFIO=")):
-            return _imagej(text, page)
-    return _shaped(texts[0], page) if re.match(r'\{"shape": ?\[', texts[0]) else Description()
-
-
-def _imagej(text: str, page: Any) -> Description:
-    keys = dict(line.strip().split("=", 1) for line in text.splitlines() if "=" in line)
-    axes = {axis: int(keys.get(key, 1)) for axis, key in zip("TZC", ("frames", "slices", "channels"))}
-    if page.samplesperpixel == axes["C"] and int(keys.get("images", 1)) % axes["C"]:
-        axes["C"] = 1
-    if math.prod(axes.values()) == 1:
-        axes["T"] = int(keys.get("images", 1))
-    found = Description("ImageJ", axes if "images" in keys else {}, interval=_positive(keys.get("finterval")))
-    found.time_unit = _unit(keys.get("tunit", "s"))
-    unit = _unit(keys.get("unit", ""))
-    across, down = (_resolution(page, tag) for tag in ("XResolution", "YResolution"))
-    if across:
-        # ImageJ takes a printer's resolution for a calibration, and then saves it as one.
-        inches = unit in ("inch", "inches") or (not unit and page.tags.valueof("ResolutionUnit", 1) == 2)
-        dpi = across if inches else 2.54 * across if unit == "cm" else 0
-        if not any(abs(dpi - usual) < 0.05 for usual in _PRINTERS_DPI) and (unit or across != 1):
-            found.set_pixel(1 / across, unit, down and 1 / down, _unit(keys["yunit"]) if "yunit" in keys else unit)
-    if "cf" in keys:
-        found.notices.append("ImageJ's calibration of the values is not applied: they are read as stored.")
-    return found
-
-
-def _ome(path: str | Path, text: str, page: Any) -> Description:
-    images = ElementTree.fromstring(text).findall(".//{*}Pixels")
-    if not images:  # the metadata are in a companion file
-        return Description()
-    if len(images) > 1:
-        if all(image.get(f"Size{axis}") == "1" for image in images for axis in "TZC"):
-            return Description(axes={"T": len(images)})
-        raise InputError(f"{path} holds {len(images)} series of images. Save the one that you want as a TIFF stack.")
-    pixels = images[0]
-    axes = {axis: int(pixels.get(f"Size{axis}", 1)) for axis in "TZC"}
-    axes["C"] = max(1, axes["C"] // page.samplesperpixel)
-    found = Description("OME", axes, interval=_positive(pixels.get("TimeIncrement")))
-    found.time_unit = _unit(pixels.get("TimeIncrementUnit", "s"))
-    if width := _positive(pixels.get("PhysicalSizeX")):
-        unit, other = (_unit(pixels.get(f"PhysicalSize{axis}Unit", "µm")) for axis in "XY")
-        found.set_pixel(width, unit, _positive(pixels.get("PhysicalSizeY")), other)
-    axis = max(axes, key=axes.__getitem__)
-    timed = [plane for plane in pixels.findall("{*}Plane") if plane.get("DeltaT")]
-    planes = {int(plane.get(f"The{axis}", 0)): plane for plane in timed}
-    if len(planes) == axes[axis] > 1:
-        stamps = [
-            (float(planes[at].attrib["DeltaT"]), _unit(planes[at].get("DeltaTUnit", "s"))) for at in sorted(planes)
-        ]
-        times = np.array([_converted(time, unit, stamps[0][1]) for time, unit in stamps])
-        if np.isfinite(times).all() and (np.diff(times) > 0).all():
-            found.times, found.time_unit = times - times[0], stamps[0][1]
-    if timed and found.times is None and axes[axis] > 1:
-        found.notices.append("The OME times of the planes are incomplete or do not increase, and are not used.")
-    blocks = pixels.findall("{*}TiffData")
-    if len(blocks) == axes[axis] > 1:
-        found.pages = [int(b.get("IFD", 0)) for b in sorted(blocks, key=lambda b: int(b.get(f"First{axis}", 0)))]
-    return found
-
-
-def _shaped(text: str, page: Any) -> Description:
+@contextmanager
+def opened(handle: Any) -> Iterator[None]:
+    """A movie may be in more files than can be open at once."""
+    was_closed = handle.closed
+    handle.open()
     try:
-        keys = json.loads(text)
-    except ValueError:
-        return Description()
-    shape, names = keys["shape"], keys.get("axes", "")
-    pages = math.prod(shape) // page.size
-    # The axes over the pages are those in front of a page's own.
-    outer = next((count for count in range(len(shape)) if math.prod(shape[:count]) == pages), 0)
-    letters = names if len(names) == len(shape) else "TZQRUVW"
-    return Description("tifffile" if not names else "", dict(zip(letters, shape[:outer])))
+        yield
+    finally:
+        if was_closed:
+            handle.close()
 
 
-def _resolution(page: Any, tag: str) -> float | None:
-    pixels, length = page.tags.valueof(tag, (0, 1))
-    return _positive(pixels / length) if length else None
+def _micromanager_tag(page: Any) -> dict[str, Any]:
+    with opened(page.parent.filehandle):
+        listed = page if page.offset else page.parent.pages[page.index]  # NDTiff's index gives only the pixels' place.
+        tag = listed.aspage().tags.valueof("MicroManagerMetadata")
+    return tag if isinstance(tag, dict) else {}
+
+
+def micromanager_place(page: Any) -> Place:
+    tag = _micromanager_tag(page)
+    if isinstance(axes := tag.get("Axes"), dict):
+        return {_MICROMANAGER_AXES.get(name, "R"): label for name, label in axes.items()}
+    return {axis: int(tag[key]) for key, axis in _MICROMANAGER_KEYS.items() if key in tag}
+
+
+@functools.lru_cache(1)
+def ome_images(text: str) -> dict[tuple[str | None, int] | None, Any]:
+    """The Image elements, by the name of a file and the number of a page that they list, and the first by None."""
+    found: dict[tuple[str | None, int] | None, Any] = {}
+    for image in ElementTree.fromstring(text).iterfind("{*}Image"):
+        found.setdefault(None, image)
+        for block in image.iterfind(".//{*}TiffData"):
+            found[next((uuid.get("FileName") for uuid in block), None), int(block.get("IFD", 0))] = image
+    return found
+
+
+def _ome(stack: Stack, image: Any) -> float | None:
+    pixels, stack.metadata = image.find("{*}Pixels"), "OME"
+    units = {axis: tidy(pixels.get(f"PhysicalSize{axis}Unit", "µm")) for axis in "XYZ"}
+    sizes = [converted(float(pixels.get(f"PhysicalSize{axis}") or 0), units[axis], units["X"]) for axis in "XYZ"]
+    _set_pixel(stack, sizes[0], sizes[1], units["X"])
+    stack.interval = _positive(pixels.get("TimeIncrement"))
+    stack.interval_unit = tidy(pixels.get("TimeIncrementUnit", "s"))
+    stamps = {
+        tuple(int(plane.get(f"The{axis}", 0)) for axis in "TCZ"): (plane.get("DeltaT"), plane.get("DeltaTUnit", "s"))
+        for plane in pixels.iterfind("{*}Plane[@DeltaT]")
+    }
+    if stamps:
+        stack.time_unit = tidy(stamps[min(stamps)][1])
+        own = [stamps.get(tuple(int(place.get(axis, 0)) for axis in "TCZ"), ("nan", "s")) for place in stack.places]
+        stack.stamps = [converted(float(time or "nan"), tidy(unit), stack.time_unit) for time, unit in own]
+    with suppress(ValueError):
+        stack.date = _seconds(datetime.fromisoformat(image.findtext("{*}AcquisitionDate", "")))
+    return _positive(sizes[2])
+
+
+def _imagej(stack: Stack, keys: dict[str, Any], page: Any) -> float | None:
+    stack.metadata, stack.interval = "ImageJ", _positive(keys.get("finterval"))
+    stack.interval_unit = tidy(str(keys.get("tunit", "s")))
+    unit, tag = tidy(str(keys.get("unit", ""))), page.tags.valueof("ResolutionUnit", 1)
+    across, down = _resolution(page)
+    # ImageJ takes a printer's resolution for a calibration, and then saves it as one.
+    dpi = across if unit in ("inch", "inches") or (not unit and tag == _INCH) else 2.54 * across if unit == "cm" else 0
+    if across and not any(abs(dpi - usual) < 0.05 for usual in _PRINTERS_DPI) and (unit or across != 1):
+        height = converted(1 / (down or across), tidy(str(keys.get("yunit", unit))) if down else unit, unit)
+        # Micro-Manager counts pixels in a centimetre, and names the unit in which to show their size.
+        scale = converted(1.0, "cm", unit) if tag == _CENTIMETRE and unit in ("µm", "nm", "mm") else 1.0
+        _set_pixel(stack, scale / across, scale * height, unit)
+    if "cf" in keys:
+        stack.notices.append("ImageJ's calibration of the values is not applied: they are read as stored.")
+    return _positive(keys.get("spacing"))
+
+
+def _micromanager(stack: Stack, file: Any, pages: list[Any]) -> None:
+    if file.is_micromanager:
+        stack.metadata, first = stack.metadata or "Micro-Manager", _micromanager_tag(pages[0])
+        _set_pixel(stack, float(first.get("PixelSizeUm") or first.get("PixelSize_um") or 0), 0, "µm")
+        if not stack.stamps:
+            stack.stamps = [float(_micromanager_tag(page)["ElapsedTime-ms"]) / 1000 for page in pages]
+            stack.time_unit = "s"
+
+
+def _metamorph(stack: Stack, file: Any, pages: list[Any]) -> None:
+    if file.is_stk:
+        keys, stack.metadata = file.stk_metadata, "MetaMorph"
+        if keys.get("SpatialCalibration"):
+            _set_pixel(stack, keys["XCalibration"], keys["YCalibration"], tidy(keys["CalibrationUnits"]))
+        moments = keys["DatetimeCreated"].astype("datetime64[ms]").astype(float) / 1000
+    elif file.is_metaseries:
+        planes = [metaseries_description_metadata(page.aspage().description)["PlaneInfo"] for page in pages]
+        keys, stack.metadata = planes[0], "MetaMorph"
+        if keys.get("spatial-calibration-state"):
+            width, height, unit = (keys[f"spatial-calibration-{name}"] for name in ("x", "y", "units"))
+            _set_pixel(stack, width, height, tidy(unit))
+        moments = np.array([_seconds(plane["acquisition-time-local"]) for plane in planes])
+    else:
+        return
+    if len(moments) == stack.count:
+        stack.stamps, stack.time_unit = moments.tolist(), "s"
+
+
+def _lsm(stack: Stack, file: Any, pages: list[Any]) -> None:
+    if file.is_lsm:
+        keys, stack.metadata = file.lsm_metadata, "LSM"
+        _set_pixel(stack, 1e6 * keys["VoxelSizeX"], 1e6 * keys["VoxelSizeY"], "µm")
+        stack.interval, stack.interval_unit = _positive(keys.get("TimeIntervall")), "s"
+        if len(keys["TimeStamps"]) == keys["DimensionTime"]:
+            stack.stamps, stack.time_unit = [keys["TimeStamps"][place.get("T", 0)] for place in stack.places], "s"
+
+
+def _plain_tags(stack: Stack, file: Any, pages: list[Any]) -> None:
+    page = pages[0].keyframe
+    across, down = _resolution(page)
+    # A resolution that no printer or scanner has is a microscope's.
+    if page.tags.valueof("ResolutionUnit") == _CENTIMETRE and 2.54 * across > 1.01 * max(_PRINTERS_DPI):
+        _set_pixel(stack, 1e4 / across, 1e4 / (down or across), "µm")
+    if math.isnan(stack.date):
+        stack.date = _seconds(datetime.strptime(page.tags.valueof("DateTime"), "%Y:%m:%d %H:%M:%S"))
+
+
+def _set_pixel(stack: Stack, width: float, height: float, unit: str) -> None:
+    if stack.pixel is None and _positive(width) and math.isfinite(height):
+        stack.pixel, stack.length_unit = (float(width), float(_positive(height) or width)), unit
+
+
+def _resolution(page: Any) -> list[float]:
+    """Pixels in a unit, across and down, or 0."""
+    ratios = (page.tags.valueof(tag, (0, 1)) for tag in ("XResolution", "YResolution"))
+    return [pixels / length if length else 0.0 for pixels, length in ratios]
 
 
 def _positive(text: str | float | None) -> float | None:
@@ -137,12 +173,5 @@ def _positive(text: str | float | None) -> float | None:
     return number if 0 < number < math.inf else None
 
 
-def _unit(text: str) -> str:
-    text = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), text).replace("μ", "µ")
-    text = "".join(filter(str.isprintable, text)).strip()[:20]
-    return _SPELLINGS.get(text.lower(), text)
-
-
-def _converted(value: float, unit: str, wanted: str) -> float:
-    """NaN if the units differ, and one is not known."""
-    return value if unit == wanted else value * _IN_SI.get(unit, math.nan) / _IN_SI.get(wanted, math.nan)
+def _seconds(moment: datetime) -> float:
+    return moment.timestamp() if moment.tzinfo else (moment - datetime(1970, 1, 1)).total_seconds()

@@ -120,7 +120,10 @@ class ValueGrid:
     def _dataset(self, name: str) -> h5py.Dataset:
         dataset = self._file.get(name)
         if not isinstance(dataset, h5py.Dataset):
-            raise InputError(f"{self.path} has no dataset /{name}. {_LAYOUT}")
+            raise InputError(
+                f"{self.path} has no dataset /{name}. {_LAYOUT} If this HDF5 or MATLAB file holds a movie, load that "
+                "with h5py, and save it with tifffile.imwrite, with metadata={'axes': 'TYX'}."
+            )
         if dataset.dtype.kind not in "iuf":
             raise InputError(f"{self.path}: /{name} holds {dataset.dtype}. Store it as real numbers.")
         if not dataset.size:
