@@ -191,3 +191,16 @@ def test_any_time_is_read_or_refused(tmp_path_factory, pieces):
     except InputError:
         return
     assert all(abs(second) < float("inf") for second in seconds)
+
+
+@pytest.mark.parametrize("mac", [False, True])
+def test_a_workbooks_clock_runs_past_a_day(tmp_path, mac):
+    openpyxl = pytest.importorskip("openpyxl")
+    book, hours = openpyxl.Workbook(), [22, 23, 24, 25.5, 48, 24 * 70]
+    book.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904 if mac else book.epoch
+    book.active.append(["time", "x", "y", "value"])
+    for row, hour in enumerate(hours, 2):
+        book.active.append([hour / 24, 0.5, 0.5, 0.2])
+        book.active.cell(row, 1).number_format = "hh:mm:ss"
+    book.save(tmp_path / "a.xlsx")
+    assert read_readings(tmp_path / "a.xlsx", 2).columns["time"].tolist() == [3600 * (hour - 22) for hour in hours]

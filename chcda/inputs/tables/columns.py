@@ -51,8 +51,19 @@ def read_readings(
 def read_sensors(path: str | Path, dimension: int) -> Floats:
     """The distinct positions in a table [name,]x,y[,z], sorted by x, then y, then z."""
     axes = list("xyz"[:dimension])
-    table = read_table(path, axes)
-    return distinct_points([table.columns[axis] for axis in axes])[0]
+    columns = read_table(path, axes, ["time"]).columns
+    points, numbers = distinct_points([columns[axis] for axis in axes])
+    if "time" in columns:
+        times = np.unique(np.nan_to_num(columns["time"]), return_inverse=True)[1]
+        counts = np.bincount(np.unique(times * len(points) + numbers) // len(points))
+        # A table of readings may serve, though it lacks a few rows. With one row for each name, a time is no path.
+        is_fixed = counts.max() == len(points) and counts.mean() >= 0.8 * len(points)
+        if not is_fixed and len(set(read_table(path, axes, ["time", "name"]).columns.get("name", ()))) < len(numbers):
+            raise InputError(
+                f"{path} has a time column, and its sensors are not in the same places at all times. -sensors takes "
+                "only fixed ones: give a row for each, without times. Readings of moving sensors go to -observations."
+            )
+    return points
 
 
 def read_table(path: str | Path, names: Sequence[str], optional: Sequence[str] = ()) -> Table:

@@ -100,6 +100,12 @@ def _column_number(letters: bytes) -> int:
 def _text(cell: object) -> str:
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0")  # a sensor's name may be a number
+    # A spreadsheet counts days from 1900 or 1904, so a clock past 24 hours comes as a date of then.
+    if isinstance(cell, datetime.date) and cell.year in (1900, 1904):
+        moment = datetime.datetime.fromisoformat(cell.isoformat())
+        # Its calendar has a 29 February 1900.
+        before = 0 if cell.year == 1904 else 1 if cell.month < 3 else 2
+        cell = moment - datetime.datetime(cell.year, 1, 1) + datetime.timedelta(before)
     if isinstance(cell, datetime.timedelta):
         return str(cell).replace(",", "")
     return " ".join(str(cell).split())
