@@ -181,3 +181,35 @@ def test_a_signal_leaves_a_checkpoint_and_is_then_passed_on(tmp_path, ranks, num
     assert job.log.count("interrupted") == (ranks if number == signal.SIGINT else 0)
     step = int(re.search(rf"Stopped by {number.name} at step (\d+)", job.log)[1])
     assert step in folders.steps_in(tmp_path / "out/checkpoints")
+
+
+def test_walls_take_dictionaries_and_laws_take_tables():
+    pandas = pytest.importorskip("pandas")
+    c, start = np.linspace(-1.5, 1.5, 31), SMALL | {"initial": "0.5*cos(pi*x)", "overwrite": True}
+    start |= {"ts_dt": 1e-3, "ts_adapt_type": "none", "ts_type": "bdf"}
+    f, mobility = (c**2 - 1) ** 2, 2 + c
+    typed = {"contact_angle": "bottom=60,top=100", "wall_flux": "left=max(t,0.1)", "wall_energy": "right=0.01*c"}
+    expected = chcda.run(**start, **typed, free_energy="(c^2-1)^2", mobility="2+c").history["energy"].copy()
+    walls = {
+        "contact_angle": {"bottom": 60, "top": np.float64(100)},
+        "wall_flux": {"left": "max(t,0.1)"},
+        "wall_energy": {"right": "0.01*c"},
+    }
+    for laws in (
+        {"free_energy": pandas.DataFrame({"c": c, "f": f}), "mobility": pandas.Series(mobility, c)},
+        {"free_energy": np.column_stack([c, f]), "mobility": {"c": c, "mobility": mobility}},
+    ):
+        assert chcda.run(**start, **walls, **laws).history["energy"] == pytest.approx(expected, rel=1e-5)
+    with pytest.raises(chcda.InputError, match="a row c, f"):
+        chcda.run(**start, free_energy=f)
+
+
+def test_an_xarray_names_the_axes_of_a_movie():
+    xarray = pytest.importorskip("xarray")
+    movie = np.random.default_rng(0).uniform(-1, 1, (3, 6, 8))
+    named = xarray.DataArray(movie.T, dims=("x", "y", "time"))
+    line = {"epsilon": 1, "mesh_n": 4, "ts_max_steps": 0, "overwrite": True}
+    one, other = (chcda.run(**line, observations=array).field().values for array in (movie, named))
+    np.testing.assert_array_equal(one, other)
+    with pytest.raises(chcda.InputError, match="runs along z"):
+        chcda.run(**line, observations=named.rename(time="z"))

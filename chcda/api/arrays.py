@@ -18,6 +18,8 @@ from chcda.results.folder import Folder
 from chcda.support.errors import InputError
 
 DIGITS = 16
+# The options that take a table of a law, each with the heading of its second column.
+LAWS = {"free_energy": "f", "mobility": "mobility"}
 
 
 class ArrayFiles:
@@ -85,6 +87,10 @@ def _content(name: str, value: Any) -> np.ndarray | str:
     """An array for a .npy file, or the text of a table."""
     if isinstance(value, Field):
         return _table(np.column_stack([value.points, value.values]), "value")
+    if name in LAWS and (isinstance(value, Mapping) or (hasattr(value, "to_csv") and value.ndim == 1)):
+        return _law_table(name, value)
+    if name == "observations" and len(dimensions := getattr(value, "dims", ())) > 2:  # An xarray names its axes.
+        value = _in_time(value, dimensions)
     if hasattr(value, "to_csv") and not all(isinstance(heading, int) for heading in getattr(value, "columns", ())):
         return str(value.to_csv(index=any(value.index.names)))  # A pandas table with headings.
     try:
@@ -93,11 +99,35 @@ def _content(name: str, value: Any) -> np.ndarray | str:
         array = np.empty(0, object)
     if array.dtype.kind not in "biuf" or not array.size:
         raise InputError(f"{name} is not an array of real numbers, with rows of one length. Give one, or a file.")
+    if name in LAWS:
+        if array.ndim != 2 or array.shape[1] != 2:
+            raise InputError(f"{name} has the shape {array.shape}. Give a row c, {LAWS[name]} for each composition.")
+        return _table(array, "c", LAWS[name])
     if name != "sensors":
         return np.ascontiguousarray(array)
     if array.ndim != 2 or array.shape[1] not in (2, 3):
         raise InputError(f"sensors has the shape {array.shape}. Give a row x, y or x, y, z for each sensor.")
     return _table(array)
+
+
+def _law_table(name: str, value: Any) -> str:
+    """From columns by their headings, or from the values by their c, as in a pandas Series."""
+    items = list(value.items())
+    if not all(isinstance(key, str) for key, _ in items):
+        return str(_content(name, items))
+    columns = [np.ravel(column) for _, column in items]
+    if len({len(column) for column in columns}) != 1:
+        raise InputError(f"{name} needs the columns c and {LAWS[name]}, of one length.")
+    return _table(np.column_stack(columns), *(key for key, _ in items))
+
+
+def _in_time(array: Any, dimensions: tuple) -> Any:
+    """With time first, and y before x."""
+    names = {str(dimension).lower(): dimension for dimension in dimensions}
+    if len(names) == 3 and (others := names.keys() & {"c", "channel", "z"}):
+        raise InputError(f"observations runs along {names[min(others)]}, and not in time. Give an array (time, y, x).")
+    array = array.transpose(*(names[name] for name in ("time", "t") if name in names), ...)
+    return array.transpose(..., names["y"], names["x"]) if len(names) == 3 and {"x", "y"} <= {*names} else array
 
 
 def _table(rows: np.ndarray, *more: str) -> str:

@@ -22,7 +22,8 @@ Returns the Results in the folder `output`. Raises InputError for bad input, and
 mpiexec, all ranks make the same call, and all get the results or the error.
 
 Keywords are the options' names, and None is "not given". A comma list may be a tuple or a list. `initial`,
-`truth_initial`, `observations`, `observations_mask` and `sensors` also take arrays. Keywords win over `options_file`.
+`truth_initial`, `observations`, `observations_mask`, `observations_flat` and `sensors` also take arrays; `free_energy`
+and `mobility` take tables; and the walls' options take dictionaries by wall. Keywords win over `options_file`.
 `petsc_options` holds PETSc's own, such as {"snes_monitor": True, "pc_type": "lu"}, for this call alone."""
 
 

@@ -2,17 +2,20 @@
 
 import numbers
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any
 
 import numpy as np
 
+from chcda.api.arrays import LAWS
 from chcda.cli.arguments import is_petscs, nearest_name
 from chcda.figures.public import Field, Results
 from chcda.jobs.settings import ALIASES, OPTIONS
 from chcda.support.errors import InputError
 
-TAKE_ARRAYS = ("initial", "truth_initial", "observations", "observations_mask", "sensors")
+TAKE_ARRAYS = ("initial", "truth_initial", "observations", "observations_mask", "observations_flat", "sensors", *LAWS)
+# A dictionary for these is written NAME=VALUE,NAME=VALUE.
+TAKE_NAMES = ("observations_columns", "contact_angle", "wall_energy", "wall_flux")
 # To these PETSc takes any value for the name of a file, even "false".
 VIEWERS = ("monitor", "view", "reason")
 
@@ -20,12 +23,14 @@ VIEWERS = ("monitor", "view", "reason")
 def split_arrays(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The keywords that can be typed, and those whose value must go into a file first."""
     given = {name: value.path if isinstance(value, Results) else value for name, value in keywords.items()}
-    arrays = {
-        name: value
-        for name, value in given.items()
-        if name in TAKE_ARRAYS and (isinstance(value, list | tuple | Field) or getattr(value, "ndim", 0) > 0)
-    }
+    arrays = {name: value for name, value in given.items() if name in TAKE_ARRAYS and _is_array(name, value)}
     return {name: value for name, value in given.items() if name not in arrays}, arrays
+
+
+def _is_array(name: str, value: Any) -> bool:
+    if name in LAWS:  # A list of one number is that number.
+        return isinstance(value, Mapping) or (isinstance(value, Sized) and np.array(value, object).size > 1)
+    return isinstance(value, list | tuple | Field) or getattr(value, "ndim", 0) > 0
 
 
 def words_of(command: str, keywords: Mapping[str, Any]) -> list[str]:
@@ -75,8 +80,8 @@ def _text(name: str, value: Any, separators: str = ",:") -> str:
         text = os.fsdecode(value)
     elif isinstance(value, numbers.Number | np.generic) or getattr(value, "shape", None) == ():
         text = str(np.asarray(value)[()] if hasattr(value, "shape") else value)  # The shortest that reads back.
-    elif isinstance(value, Mapping) and name == "observations_columns":
-        text = ",".join(f"{column}={heading}" for column, heading in value.items())
+    elif isinstance(value, Mapping) and name in TAKE_NAMES:
+        text = ",".join(f"{key}={_text(name, part, '')}" for key, part in value.items())
     elif isinstance(value, Iterable) and separators:
         parts = [_text(name, part, separators[1:]) for part in (value.items() if isinstance(value, Mapping) else value)]
         if name == "mesh_periodic" and 0 < len(parts) <= 3 and set(parts) <= {"True", "False"}:
