@@ -11,6 +11,7 @@ from typing import Any
 
 import matplotlib.style
 import numpy as np
+from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 
 from chcda.results.atomic import replacing_output
@@ -27,6 +28,8 @@ FIELD_COLOURS, DIFFERENCE_COLOURS = "RdBu_r", "PuOr_r"
 BACKGROUND = "#D9D9D9"
 WIDTH = 12.0  # inches
 NOTEBOOK_DPI = 90
+# In a PDF or an SVG, a map or a crowd of more shapes than this is an image, of the resolution that journals ask for.
+MOST_SHAPES, PRINT_DPI = 2000, 300
 LONGEST_LABEL = 70
 
 _SETTINGS = {
@@ -49,6 +52,8 @@ _SETTINGS = {
     "figure.constrained_layout.w_pad": 0.08,
     "agg.path.chunksize": 20_000,
     "savefig.dpi": 125,
+    # Journals refuse matplotlib's default, Type 3 fonts.
+    "pdf.fonttype": 42,
 }
 
 
@@ -63,6 +68,12 @@ class StyledFigure(Figure):
     """Needs no display and no pyplot, shows itself in a notebook, and is changed by no matplotlibrc."""
 
     def savefig(self, *arguments: Any, **keywords: Any) -> None:
+        for collection in self.findobj(Collection):
+            if (
+                not collection.get_rasterized()
+                and len(collection.get_offsets()) + len(collection.get_paths()) > MOST_SHAPES
+            ):
+                collection.set_rasterized(True)
         with _styled():
             super().savefig(*arguments, **keywords)
 
@@ -87,7 +98,7 @@ def saved(drawing: Figure, file: str | os.PathLike[str] | None) -> Figure:
         if (kind := path.suffix[1:].lower()) not in formats:
             raise InputError(f"{path} is not a kind of picture. End its name in one of: .{', .'.join(formats)}.")
         with replacing_output(path) as temporary:
-            drawing.savefig(temporary, format=kind)
+            drawing.savefig(temporary, format=kind, **({"dpi": PRINT_DPI} if kind in ("pdf", "svg") else {}))
     return drawing
 
 
