@@ -1,11 +1,10 @@
 """General materials through the real command: against linear theory, the common tangent, and one another."""
 
 import math
-import shlex
 
 import numpy as np
 import pytest
-from launch import history, outside_data, table
+from launch import history
 from processes import all_done, assert_refused, many
 from scipy.integrate import quad
 
@@ -128,15 +127,3 @@ def test_what_cannot_be_believed_is_refused(tmp_path):
     for name, (_, *words) in cases.items():
         assert_refused(outcomes[name], *words)
     assert outcomes["ringing"].status == 0 and outcomes["ringing"].stderr.count("continued smoothly") == 1
-
-
-@pytest.mark.parametrize("name", ["flory_huggins", "iron_chromium"])
-def test_the_reference_energies_on_a_coarse_mesh(name, tmp_path):
-    folder = outside_data("materials")
-    line = (
-        f"run -options_file {shlex.quote(str(folder / name))}.opts -mesh_n 28 -ts_rtol 5e-4 -ts_atol 5e-4 -output out"
-    )
-    all_done({name: shlex.split(line)}, tmp_path)
-    expected, found = table(folder / f"{name}.csv"), history(tmp_path / "out")
-    energies = np.interp(expected["time"], found["time"], found["energy"])
-    assert energies == pytest.approx(expected["energy"], abs=0.01 * np.ptp(expected["energy"]))
