@@ -1,7 +1,7 @@
 """From the options for images to what the camera would have read in even light. For one rank.
 
 A camera reads dark + gain × signal, where the gain varies over the image. -observations_flat shows that gain. It is
-scaled to a mean of 1, so that a uniform sample keeps its mean reading, and -observations_map its meaning.
+scaled to 1 at the centre, where a lens loses no light and a tilted beam has its mean, so -observations_map holds there.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from chcda.inputs.images.movie import Choice, Movie, read_array
 from chcda.inputs.readings.calibration import Calibration
 from chcda.jobs.settings import Settings
-from chcda.support.arrays import Floats
+from chcda.support.arrays import Floats, Mask
 from chcda.support.errors import InputError
 
 # A pixel with less than this part of the light of the bright ones is missing, as dividing would magnify its noise.
@@ -21,7 +21,8 @@ MOST_DETAIL = 0.1
 
 
 def choice_of(settings: Settings) -> Choice:
-    return Choice(settings.observations_channel, settings.observations_slice, settings.observations_frames != "all")
+    frames = settings.observations_frames
+    return Choice(settings.observations_channel, settings.observations_slice, frames == "declared", frames == "0.1")
 
 
 def full_scale(pixels: Floats, white: int) -> int:
@@ -54,8 +55,9 @@ class Lighting:
             )
         if white is not None and (share := np.mean(flat == full_scale(flat, white))) > MOST_SATURATED:
             raise InputError(f"{name} is saturated in {share:.0%} of its pixels. Take it with a shorter exposure.")
-        self._gain = np.where(lit, light / light[lit].mean(), np.nan)
-        if (detail := _detail_of(self._gain)) > MOST_DETAIL:
+        centre, detail = _smoothed(light, lit)
+        self._gain = np.where(lit, light / centre, np.nan)
+        if detail > MOST_DETAIL:
             raise InputError(
                 f"{name} has a pattern or noise of {detail:.0%}, which dividing would print on every frame. Give an "
                 "image with no sample in it, or a stack of them to average."
@@ -64,8 +66,8 @@ class Lighting:
     def describe(self) -> str:
         low, high = np.nanpercentile(self._gain, [0.5, 99.5])
         return (
-            f"The frames are divided by the lighting, which runs from {low:.0%} to {high:.0%} of its mean, above a "
-            f"reading in the dark of {self._dark:g} (-observations_dark)."
+            f"The frames are divided by the lighting, which runs from {low:.0%} to {high:.0%} of that at the "
+            f"centre, above a reading in the dark of {self._dark:g} (-observations_dark)."
         )
 
     def evened(self, frame: Floats, white: int | None) -> Floats:
@@ -76,12 +78,15 @@ class Lighting:
         return self._dark + (frame - self._dark) / self._gain
 
 
-def _detail_of(gain: Floats) -> float:
-    """The root mean square of what a quartic surface leaves, on some 10,000 pixels."""
-    rows, columns = (axis[:: 1 + len(axis) // 10000] for axis in np.nonzero(~np.isnan(gain)))
-    basis = np.polynomial.legendre.legvander2d(2 * rows / len(gain) - 1, 2 * columns / gain.shape[1] - 1, (4, 4))
-    basis = basis[:, np.add(*np.divmod(np.arange(25), 5)) <= 4]
-    return float(np.std(gain[rows, columns] - basis @ np.linalg.lstsq(basis, gain[rows, columns], rcond=None)[0]))
+def _smoothed(light: Floats, lit: Mask) -> tuple[float, float]:
+    """A quartic surface through some 10,000 pixels: its value at the centre, and its relative root mean square miss."""
+    rows, columns = (axis[:: 1 + len(axis) // 10000] for axis in np.nonzero(lit))
+    y, x, values = (2 * rows + 1) / lit.shape[0] - 1, (2 * columns + 1) / lit.shape[1] - 1, light[rows, columns]
+    basis = np.column_stack([x**a * y**b for a in range(5) for b in range(5 - a)])
+    weights = np.linalg.lstsq(basis, values, rcond=None)[0]
+    # The centre may lie outside a masked sample.
+    centre = np.clip(weights[0], values.min(), values.max())
+    return float(centre), float(np.std(values - basis @ weights) / values.mean())
 
 
 class EvenlyLit(Movie):

@@ -99,7 +99,7 @@ def stored_options(checkpoint: Checkpoint) -> dict[str, str]:
         if name in stored
     }
     # Before there was a choice, readings were bridged by a line, and every image was a frame.
-    earlier = {"observations_bridge": "linear"} | ({"observations_frames": "all"} if "observations" in stored else {})
+    earlier = {"observations_bridge": "linear"} | ({"observations_frames": "0.1"} if "observations" in stored else {})
     return earlier | stored | paths
 
 

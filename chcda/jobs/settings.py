@@ -192,9 +192,9 @@ class Settings:
                                                  commands=RESTARTABLE)
     observations_slice: int | None = _readings(whole(1, 10**6), "K", "The slice of images in depth, from 1",
                                                commands=RESTARTABLE)
-    observations_frames: str = _readings(choice("declared", "all"), "declared|all",
-                                         "Which images are frames in time: as the files and their names declare, or "
-                                         "all, in their stored order", "declared")
+    observations_frames: str = _readings(choice("declared", "all", "0.1"), "declared|all|0.1",
+                                         "Which images are frames in time: as the files and their names declare; all, "
+                                         "in their stored order; or as chcda 0.1 read them", "declared")
     observations_columns: dict[str, str] | None = _readings(values.column_names, "time=NAME,value=NAME",
                                                             "The table's own names for time, x, y, z, value and sigma")
     observations_missing: tuple[float, ...] | None = _readings(several(real(-values.ANY, values.ANY)), "CODE,CODE",

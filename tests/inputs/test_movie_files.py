@@ -336,3 +336,16 @@ def test_other_containers_are_named(tmp_path, name, start, words):
     (tmp_path / name).write_bytes(start + bytes(300))
     assert is_movie(tmp_path / name)
     assert all(words in text and ".tif" in text for text in map(refusal, (tmp_path / name, tmp_path)))
+
+
+def test_a_run_of_the_first_release_finds_the_movie_that_it_began_with(tmp_path):
+    how = {"photometric": "miniswhite", "resolution": (20000, 20000), "resolutionunit": "CENTIMETER"}
+    path = pages(tmp_path / "a", PLANES, "ImageJ=1.5\nchannels=2\nframes=6\nunit=um", **how)
+    assert read(path, 65535 - PLANES, declared=False, as_first_released=True).pixel == (5e-5, 5e-5)
+    assert read(path, PLANES, declared=False).pixel == pytest.approx((0.5, 0.5))
+
+
+def test_a_description_that_another_program_has_outdated(tmp_path):
+    for description in '{"shape": [6, 40, 48]}', '{"shape": [6, 4', "ImageJ=1.5\nimages=1", ome({}):
+        read(pages(tmp_path / "a", MOVIE, description))
+    read(pages(tmp_path / "a", PLANES, '{"shape": [6, 2, 40, 48], "axes": "TCYX"}'), channel=2)

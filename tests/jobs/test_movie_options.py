@@ -13,8 +13,8 @@ from chcda.support.errors import InputError
 
 DARK = 100
 Y, X = np.indices(MOVIE.shape[1:])
-LIGHT = np.exp(-(((X - 14) / 22) ** 2) - ((Y - 8) / 22) ** 2)
-LIGHT /= LIGHT.mean()
+# A tilted beam, through a lens that loses light off its axis.
+LIGHT = (1 + (X - 11.5) / 100) * (1 - ((X - 11.5) ** 2 + (Y - 9.5) ** 2) / 800)
 FLAT = DARK + 2000 * LIGHT
 
 

@@ -24,11 +24,15 @@ _JOINTS_TRIED = 4
 
 @dataclass(frozen=True)
 class Choice:
-    """A channel and a slice count from 1. Unless `declared`, every image is a frame, whatever its place."""
+    """A channel and a slice count from 1. Unless `declared`, every image is a frame, whatever its place.
+
+    `as_first_released` lets a run of chcda 0.1 go on with the scale, times and lookup tables that it began with.
+    """
 
     channel: int | None = None
     slice: int | None = None
     declared: bool = True
+    as_first_released: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Chooser:
     """Applies each number of a choice to the first axis that it fits, and notes what the user should know."""
 
     def __init__(self, path: str | Path, choice: Choice) -> None:
-        self._path, self.notices = path, list[str]()
+        self._path, self.choice, self.notices = path, choice, list[str]()
         self._numbers = {axis: number for axis, number in zip("CZ", (choice.channel, choice.slice)) if number}
         self._unused = dict(self._numbers)
 

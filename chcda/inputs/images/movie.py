@@ -2,6 +2,7 @@
 
 import os
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -38,7 +39,7 @@ def is_movie(path: str | Path) -> bool:
 def open_movie(path: str | Path, choice: Choice = _AS_DECLARED) -> Movie:
     """What its headers show to be wrong is refused at once."""
     chooser = Chooser(path, choice)
-    movie = _ChosenFrames(path, chooser, choice.declared)
+    movie = _ChosenFrames(path, chooser)
     chooser.check_use()
     movie.notices += chooser.notices
     return movie
@@ -55,7 +56,7 @@ def read_array(
         if format_of(path) == "npy" and not mean:
             array = ArrayStack(path)
             return array.whole(), array.white
-    with closing(_ChosenFrames(path, Chooser(path, choice), True, whole=False)) as movie:
+    with closing(_ChosenFrames(path, Chooser(path, replace(choice, declared=True)), whole=False)) as movie:
         if movie.count > 1 and not mean:
             raise InputError(
                 f"{path} has {movie.count:,} frames, and one image is needed. Give the frame that you want, as a file "
@@ -68,11 +69,12 @@ def read_array(
 class _ChosenFrames(Movie):
     """Unless it is to be `whole`, a file gives only its own images, though its metadata may speak of other files."""
 
-    def __init__(self, path: str | Path, chooser: Chooser, declared: bool, whole: bool = True) -> None:
+    def __init__(self, path: str | Path, chooser: Chooser, whole: bool = True) -> None:
         super().__init__(path)
+        declared = chooser.choice.declared
         with decoding(path):
             self._names = Names(path, _files_in(path), declared) if os.path.isdir(path) else None
-            planes = self._all_planes(chooser, declared, whole)
+            planes = self._all_planes(chooser, whole)
             self._planes = planes = chooser.frames(planes) if declared else planes
         self._stacks = list(dict.fromkeys(plane.stack for plane in planes))
         first = self._stacks[0]
@@ -82,8 +84,8 @@ class _ChosenFrames(Movie):
         if any(stack.is_coloured and stack.colour is None for stack in self._stacks):
             self.notices.append(COLOUR_NOTICE)
         if not declared and any({"C", "Z", "R"} & {axis for axis, at in plane.place.items() if at} for plane in planes):
-            self.notices.append("With -observations_frames all, the channels or slices that it declares are frames.")
-        self._set_times(declared)
+            self.notices.append("By -observations_frames, the channels or slices that it declares are read as frames.")
+        self._set_times(chooser.choice)
 
     def close(self) -> None:
         for stack in self._stacks:
@@ -92,13 +94,14 @@ class _ChosenFrames(Movie):
     def _read(self, index: int) -> Floats:
         return self._planes[index].stack.frame(self._planes[index].index)
 
-    def _all_planes(self, chooser: Chooser, declared: bool, whole: bool) -> list[Plane]:
+    def _all_planes(self, chooser: Chooser, whole: bool) -> list[Plane]:
+        declared = chooser.choice.declared
         named: list[tuple[Path, Place]] = list(self._names.places.items()) if self._names else [(Path(self.path), {})]
         planes, seen = list[Plane](), set[str]()
         for file, place in [named[at] for at in chooser.among([place for _, place in named])] if declared else named:
             if os.path.realpath(file) in seen:  # as a part of a file before it
                 continue
-            stacks = _open_file(file, declared, whole)
+            stacks = _open_file(file, chooser.choice.as_first_released, whole)
             for number, stack in enumerate(stacks):
                 if self._names and len(stack.files) == 1:
                     self._names.check_alike(of_stacks=stack.count > 1 or len(stacks) > 1)
@@ -118,18 +121,20 @@ class _ChosenFrames(Movie):
             if abs(width - first.pixel[0]) > 0.01 * width:
                 raise InputError(f"{self.path}: {' and '.join(names)} differ in the size of a pixel. Give one movie.")
 
-    def _set_times(self, declared: bool) -> None:
+    def _set_times(self, choice: Choice) -> None:
         """From the first that serves: the images' own times, the interval, the files' dates, the dates in names."""
         first, is_several = self._stacks[0], len(self._stacks) > 1
         numbers = np.array([plane.place.get("T", 0) for plane in self._planes])
-        if declared and not is_several and (np.diff(numbers) > 1).any():
+        if choice.declared and not is_several and (np.diff(numbers) > 1).any():
             self.numbers = numbers - numbers[0]
             self.notices.append(f"{self.path} lacks {self.numbers[-1] + 1 - self.count:,} frames between others.")
         unit = next((stack.time_unit for stack in self._stacks if stack.time_unit), "s")
-        stamps = np.array([_stamp(plane, unit) if declared or not is_several else np.nan for plane in self._planes])
-        if self.count == len(self._stacks) == len({*stamps[np.isfinite(stamps)]}):  # whatever their names' order
+        unread = np.nan if is_several and choice.as_first_released else 0.0
+        stamps = np.array([_stamp(plane, unit) for plane in self._planes]) + unread
+        # A time in each file counts above the order of their names.
+        if choice.declared and self.count == len(self._stacks) == len({*stamps[np.isfinite(stamps)]}):
             self._planes, stamps = [self._planes[at] for at in stamps.argsort()], np.sort(stamps)
-        dates = converted(np.array([plane.stack.date if declared else np.nan for plane in self._planes]), "s", unit)
+        dates = converted(np.array([plane.stack.date for plane in self._planes]), "s", unit) + unread
         # Each file's clock may start anew.
         own = next(filter(_are_rising, (stamps, stamps + dates)), None)
         if own is None and self.count > 1 and np.isfinite(stamps).any():
@@ -175,7 +180,7 @@ def _files_in(folder: str | Path) -> list[Path]:
     )
 
 
-def _open_file(path: Path, declared: bool, whole: bool) -> list[Stack]:
+def _open_file(path: Path, as_first_released: bool, whole: bool) -> list[Stack]:
     if not os.path.exists(path):
         raise InputError(f"{path}: there is no such file. Check the name and the folder that you run from.")
     with decoding(path):
@@ -185,7 +190,7 @@ def _open_file(path: Path, declared: bool, whole: bool) -> list[Stack]:
             case "tiff":
                 from chcda.inputs.images.tiff import tiff_stacks
 
-                return tiff_stacks(path, declared, whole)
+                return tiff_stacks(path, as_first_released, whole)
             case "video":
                 from chcda.inputs.images.video import Video
 

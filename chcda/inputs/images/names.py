@@ -102,7 +102,7 @@ def _axis_of(word: str, follows_a_number: bool, column: tuple, others: list[tupl
     if axis == "t" or (others and _is_grid(column, others)):
         return axis
     if others:  # A channel may be taken at only some of the times.
-        return axis if axis != "R" and len(set(column)) < len(column) else None
+        return axis if axis != "R" and 2 * len(set(column)) <= len(column) else None
     # A lone counter counts frames, unless it plainly says otherwise.
     is_plain = word.endswith("z") or (axis == "C" and word[-1].isalpha() and len(column) <= MOST_CHANNELS)
     return axis if is_plain else None

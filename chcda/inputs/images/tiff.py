@@ -23,11 +23,13 @@ _MEASURING = ("imagej", "ome", "lsm", "stk", "micromanager", "metaseries", "fluo
 _SAVE_PLAINLY = "Save it as a grey or RGB TIFF without compression."
 
 
-def tiff_stacks(path: Path, declared: bool, whole: bool) -> list[Stack]:
+def tiff_stacks(path: Path, as_first_released: bool, whole: bool) -> list[Stack]:
     """A stack for each series. Unless it is to be `whole`, it has only the images that are in this file."""
     with open_tiff(path, whole) as file:
         cut = is_cut(file)
-        stacks: list[Stack] = [TiffStack(path, file, series, declared, whole, cut) for series in series_in(file)]
+        stacks: list[Stack] = [
+            TiffStack(path, file, series, as_first_released, whole, cut) for series in series_in(file)
+        ]
         if file.is_ome and any(stack.count > 1 for stack in stacks):
             for number, stack in enumerate(stacks):
                 stack.places = [{"R": number} | place for place in stack.places]
@@ -37,10 +39,12 @@ def tiff_stacks(path: Path, declared: bool, whole: bool) -> list[Stack]:
 class TiffStack(Stack):
     """Its files are open only while they are read."""
 
-    def __init__(self, path: Path, file: Any, series: Series, declared: bool, whole: bool, cut: bool) -> None:
+    def __init__(self, path: Path, file: Any, series: Series, as_first: bool, whole: bool, cut: bool) -> None:
         super().__init__(path)
         self._pages, self._key = series.pages, next(filter(None, series.pages)).keyframe
-        self._is_measured = any(getattr(file, f"is_{program}") for program in _MEASURING)
+        self._is_measured = not as_first and any(getattr(file, f"is_{program}") for program in _MEASURING)
+        self._applies_any_palette = as_first and not file.is_imagej
+        self._ignores_palettes = self._is_measured or file.is_imagej
         self._held: Floats | None = None
         self._set_axes(file, series.axes, series.shape)
         self._kind = self._checked(self._key)
@@ -55,8 +59,8 @@ class TiffStack(Stack):
         self.files |= {os.path.realpath(parent.filehandle.path) for parent in {page.parent for page in pages}}
         if file.is_micromanager and not {*"TCZ"} & {*series.axes} and self.count == len(self._pages):
             self.places = [micromanager_place(page) or place for page, place in zip(pages, self.places)]
-        self._doubt_labels(describe(self, file, pages, declared))
-        self.pixel = self.pixel[::-1] if self.pixel and is_turned else self.pixel
+        self._doubt_labels(describe(self, file, pages, as_first))
+        self.pixel = self.pixel[::-1] if self.pixel and is_turned and not as_first else self.pixel
 
     def _set_axes(self, file: Any, axes: str, shape: tuple[int, ...]) -> None:
         """An image has the axes Y and X, and S if its samples are colours. The first `_paged` axes run over pages."""
@@ -154,12 +158,12 @@ class TiffStack(Stack):
 
     def _palette(self, page: Any) -> Ints | None:
         """(entries, RGB) in 8 bits, unless it is a lookup table that only shows measured values."""
-        if page.photometric != _PALETTE or self._is_measured or page.bitspersample > 8:
+        if page.photometric != _PALETTE or self._ignores_palettes:
             return None
         palette = (page.colormap >> 8 if page.colormap.max() > 255 else page.colormap).T
         # False colour changes little from entry to entry; the palette of a picture jumps.
         is_false_colour = is_coloured(palette) and abs(np.diff(palette.astype(int), axis=0)).max() <= 16
-        return None if is_false_colour else palette
+        return palette if self._applies_any_palette or not (is_false_colour or page.bitspersample > 8) else None
 
     def _pixels(self, number: int) -> Floats:
         page = self._page(number)

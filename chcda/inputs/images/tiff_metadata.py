@@ -20,15 +20,15 @@ _MICROMANAGER_AXES = {"time": "T", "channel": "C", "z": "Z", "position": "R"}
 _MICROMANAGER_KEYS = {"FrameIndex": "T", "ChannelIndex": "C", "SliceIndex": "Z", "PositionIndex": "R"}
 
 
-def describe(stack: Stack, file: Any, pages: list[Any], every_source: bool) -> float | None:
+def describe(stack: Stack, file: Any, pages: list[Any], as_first_released: bool) -> float | None:
     """Fills in the stack, whose images are on these pages. Returns the distance between slices, if it is declared."""
     spacing = None
     if file.is_ome and (images := ome_images(file.ome_metadata)):
         listings = (pages[0].parent.filename, pages[0].index), (None, pages[0].index), None
         spacing = _ome(stack, next(images[listing] for listing in listings if listing in images))
     elif file.is_imagej:
-        spacing = _imagej(stack, file.imagej_metadata, pages[0].keyframe)
-    if every_source:
+        spacing = _imagej(stack, file.imagej_metadata, pages[0].keyframe, as_first_released)
+    if not as_first_released:
         # These fill only gaps, and a reader can do without them.
         for read in (_micromanager, _metamorph, _lsm, _plain_tags):
             with suppress(KeyError, TypeError, ValueError, IndexError):
@@ -93,7 +93,7 @@ def _ome(stack: Stack, image: Any) -> float | None:
     return _positive(sizes[2])
 
 
-def _imagej(stack: Stack, keys: dict[str, Any], page: Any) -> float | None:
+def _imagej(stack: Stack, keys: dict[str, Any], page: Any, as_first_released: bool) -> float | None:
     stack.metadata, stack.interval = "ImageJ", _positive(keys.get("finterval"))
     stack.interval_unit = tidy(str(keys.get("tunit", "s")))
     unit, tag = tidy(str(keys.get("unit", ""))), page.tags.valueof("ResolutionUnit", 1)
@@ -103,7 +103,8 @@ def _imagej(stack: Stack, keys: dict[str, Any], page: Any) -> float | None:
     if across and not any(abs(dpi - usual) < 0.05 for usual in _PRINTERS_DPI) and (unit or across != 1):
         height = converted(1 / (down or across), tidy(str(keys.get("yunit", unit))) if down else unit, unit)
         # Micro-Manager counts pixels in a centimetre, and names the unit in which to show their size.
-        scale = converted(1.0, "cm", unit) if tag == _CENTIMETRE and unit in ("µm", "nm", "mm") else 1.0
+        in_centimetres = tag == _CENTIMETRE and unit in ("µm", "nm", "mm") and not as_first_released
+        scale = converted(1.0, "cm", unit) if in_centimetres else 1.0
         _set_pixel(stack, scale / across, scale * height, unit)
     if "cf" in keys:
         stack.notices.append("ImageJ's calibration of the values is not applied: they are read as stored.")

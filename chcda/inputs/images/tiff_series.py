@@ -57,15 +57,25 @@ def is_cut(file: Any) -> bool:
 
 
 def series_in(file: Any) -> list[Series]:
-    first = file.pages[0]
     # tifffile's time grows like the square of the number of series, so those of one page each are not left to it.
-    is_paged = (
-        file.is_shaped and math.prod(shaped_description_metadata(first.shaped_description)["shape"]) == first.size
-    )
-    found = [] if is_paged and len(file.pages) > 1 else [series for series in file.series if _holds(series, file)]
+    if file.is_shaped and len(file.pages) > 1 and math.prod(_written_axes(file).values()) == 1:
+        return [_all(file)]
+    found = [series for series in file.series if _holds(series, file)]
     listed = [Series(series.axes, tuple(series.shape), _pages_of(series)) for series in found]
     # Each position of a stage may have a file, with the metadata of all.
     return [series for series in listed if any(page and page.parent is file for page in series.pages)] or [_all(file)]
+
+
+def _written_axes(file: Any) -> dict[str, int]:
+    """The axes over the pages that tifffile wrote down, though another program may have cropped these since."""
+    first = file.pages[0].aspage()
+    try:
+        keys = shaped_description_metadata(first.shaped_description)
+    except ValueError:
+        return {}
+    if math.prod(keys["shape"]) == first.size:
+        return {}
+    return dict(zip(keys.get("axes") or "IJKLUV", keys["shape"][: -first.ndim] or [len(file.pages)]))
 
 
 def _holds(series: Any, file: Any) -> bool:
@@ -73,6 +83,8 @@ def _holds(series: Any, file: Any) -> bool:
     count, pages = math.prod(series.shape) // series.keyframe.size, len(file.pages)
     if series.kind in ("generic", "uniform") or (series.keyframe.subfiletype & _THUMBNAIL_OR_MASK and pages > 1):
         return False
+    if series.kind == "shaped":
+        return list(series.shape) == list(shaped_description_metadata(series.keyframe.shaped_description)["shape"])
     if series.kind == "imagej":
         return bool(count >= max(pages, file.imagej_metadata.get("images", 1) // series.keyframe.samplesperpixel))
     return not (series.kind == "ome" and count == len(file.series) == 1 < pages)
@@ -101,6 +113,8 @@ def _all(file: Any) -> Series:
     elif keys := file.imagej_metadata:
         sizes = {axis: int(keys.get(key, 1)) for axis, key in zip("TZC", ("frames", "slices", "channels"))}
         count = max(count, int(keys.get("images", 1)))
+    elif file.is_shaped:
+        sizes = _written_axes(file)
     sizes = {axis: size for axis, size in sizes.items() if size > 1 and (axis, size) != ("C", pages[0].shaped[-1])}
     outer = "T" if list(sizes)[:1] == ["T"] else "Q"
     inner = {axis: size for axis, size in sizes.items() if axis != outer}
