@@ -15,7 +15,7 @@ from chcda.assimilation.truth import Instrument, Moment, Truth, TruthFeed
 from chcda.inputs.tables.columns import read_sensors
 from chcda.jobs.defaults import omegas_of
 from chcda.jobs.limits import check_lattice
-from chcda.jobs.observations import IMAGE_OPTIONS, warn_of_outside
+from chcda.jobs.observations import idle_without_a_movie, warn_of_outside
 from chcda.jobs.problem import Problem
 from chcda.jobs.settings import Settings
 from chcda.support.arrays import Floats
@@ -124,7 +124,8 @@ def _warn_of_idle_options(problem: Problem) -> None:
         needs["-observations_out"] = ("sensors_grid", "sensors_noise", "observations_every")
         needs["-observations_out"] += () if settings.observations else ("sensors",)
     if not settings.observations:
-        needs["-observations"] = ("nudge_omega", "observations_columns", "observations_bridge", *IMAGE_OPTIONS)
+        needs["-observations"] = ("nudge_omega", "observations_columns", "observations_bridge")
+        needs["-observations"] += idle_without_a_movie(settings)
     for needed, names in needs.items():
         if idle := [f"-{name}" for name in names if name in problem.request.given]:
             problem.reporter.warn(f"without {needed}, run does not use {', '.join(idle)}.")

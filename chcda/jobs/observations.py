@@ -40,7 +40,8 @@ BLOCKS_A_BOX = 1.5
 # Along each side. Averaging fewer would blur the image, and save little.
 FEWEST_PIXELS_A_BLOCK = 1.5
 FEWEST_PIXELS_ACROSS = 4
-IMAGE_OPTIONS = ("observations_pixel", "observations_dt", "observations_times", "observations_flat")
+MOVIE_OPTIONS = ("observations_pixel", "observations_dt", "observations_times")
+IMAGE_OPTIONS = (*MOVIE_OPTIONS, "observations_channel", "observations_slice", "observations_flat")
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,10 @@ class Observations:
         self.images = from_root(comm, self._inspect)
         self._blocks, self._wild = (0, 0), 0
         is_table = not self.images and not from_root(comm, lambda: is_hdf5(self.path))
-        idle = [*(() if self.images else IMAGE_OPTIONS), *(() if is_table else ("observations_columns",))]
+        idle = [
+            *(() if self.images else idle_without_a_movie(settings)),
+            *(() if is_table else ("observations_columns",)),
+        ]
         if names := [f"-{name}" for name in idle if name in given]:
             reporter.warn(f"{self.path} is not the kind of file that {' and '.join(names)} would apply to.")
         if "observations_dark" in given and settings.observations_flat is None:
@@ -236,6 +240,11 @@ class Observations:
             self._movie.close()
         elif hasattr(self, "feed") and self._comm.rank == 0:
             self.feed.readings.close()
+
+
+def idle_without_a_movie(settings: Settings) -> tuple[str, ...]:
+    """The other options for images may serve one in -initial."""
+    return MOVIE_OPTIONS if settings.initial else IMAGE_OPTIONS
 
 
 def shape_of_mask(settings: Settings, observations: Observations | None) -> Shape | None:
