@@ -18,6 +18,8 @@ from chcda.support.parallel import summed
 class Nudging(Term):
     """`strength` is ω over the diffusivity. With no sensor live, the term is zero."""
 
+    nudges = True
+
     def __init__(self, strength: float) -> None:
         self.strength = strength
         self.sensors: Sensors | None = None

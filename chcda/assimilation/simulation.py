@@ -8,6 +8,7 @@ import numpy as np
 
 from chcda.assimilation.analysis import Analysis
 from chcda.assimilation.batch import Batch, Feed
+from chcda.assimilation.decay_rate import SOLVER_FLOOR
 from chcda.assimilation.nudging import Nudging
 from chcda.assimilation.sharing import are_close
 from chcda.assimilation.truth import Truth
@@ -24,6 +25,8 @@ from chcda.support.runtime import logged
 
 # The solver's error must not hide a twin's, however small that becomes.
 SOLVERS_SHARE_OF_THE_DISTANCE = 1e-3
+# A twin's error is its result, so steps follow its decay far below their tolerances. BDF2 then has its rate within 2%.
+MOST_DECAY_IN_A_STEP = 0.25
 
 
 @dataclass
@@ -116,12 +119,25 @@ class Simulation:
         """Of a member from the truth, as a root mean square over the nodes."""
         if self.truth is None or not self.members:
             return math.inf
-        gaps = (member.levels.phi() - self.truth.levels.phi() for member in self.members)
-        return math.sqrt(summed(self.space.comm, [gap @ gap for gap in gaps]).min() / self.space.size)
+        return float(self._distances([one.levels for one in self.trajectories.values()]).min())
+
+    def _distances(self, levels: Sequence[Levels]) -> Floats:
+        """Of the others from the first."""
+        gaps = (one.phi() - levels[0].phi() for one in levels[1:])
+        return np.sqrt(summed(self.space.comm, [gap @ gap for gap in gaps]) / self.space.size)
 
     def errors(self, order: int) -> Errors:
         pairs = zip(self.trajectories.values(), self._candidates)
-        return largest_errors(one.stepper.errors(one.levels, candidate, order) for one, candidate in pairs)
+        errors = largest_errors(one.stepper.errors(one.levels, candidate, order) for one, candidate in pairs)
+        decay = self._fastest_decay() / MOST_DECAY_IN_A_STEP
+        return {order: max(error, decay ** (order + 1)) for order, error in errors.items()}
+
+    def _fastest_decay(self) -> float:
+        """The logarithm of the largest factor by which the attempt brings a member nearer to the truth."""
+        if self.truth is None or not self.members:
+            return 0.0
+        before = self._distances([one.levels for one in self.trajectories.values()])
+        return math.log(max(1.0, (before / np.maximum(self._distances(self._candidates), SOLVER_FLOOR)).max()))
 
     def accept(self) -> None:
         if self.truth:

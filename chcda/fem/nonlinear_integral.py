@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,56 +12,86 @@ from chcda.fem.element import basis
 from chcda.fem.facets import Facets
 from chcda.fem.quadrature import simplex_rule
 from chcda.fem.space import Space
-from chcda.support.arrays import Floats, Ints
+from chcda.support.arrays import Floats, Ints, Mask
 from chcda.support.lazy import sparse
 
-# Of positions (n, d), and the values of φ there.
+# Of positions (n, d), and the values of φ there. Where pieces last for a time, that is a further column of the first.
 Integrand = Callable[[Floats, Floats], Floats]
+# Gauss's three points are of order 6, which is above that of any time scheme here.
+TIME_DEGREE = 5
+
+
+class Pieces(NamedTuple):
+    """Simplices that each lie in one cell. With `spans`, integrals over them are means over a time too."""
+
+    cells: Ints
+    measures: Floats  # times their share of that time
+    corners: Floats  # barycentric in the cell: (corners, d + 1) if all have the same, or else (pieces, corners, d + 1)
+    spans: Floats | None = None  # the start and the end of each
+
+    def taken(self, some: slice | Mask) -> Pieces:
+        corners = self.corners if self.corners.ndim == 2 else self.corners[some]
+        return Pieces(self.cells[some], self.measures[some], corners, None if self.spans is None else self.spans[some])
 
 
 class Region:
     """This rank's share of the domain or of a wall. Functions are in their local form, and no method communicates."""
 
-    def __init__(self, space: Space, parts: list[tuple[Ints, Floats, Floats]], weights: Floats) -> None:
-        """Each part has cells, their measures, and the barycentric coordinates of the points that all of them use."""
-        self.space, self._parts, self._weights = space, parts, weights
+    def __init__(self, space: Space, parts: list[Pieces], degree: int) -> None:
+        self.space, self.parts, self.degree = space, parts, degree
 
     @classmethod
     def of_cells(cls, space: Space, degree: int) -> Region:
-        (points, weights), own = simplex_rule(space.dimension, degree), np.arange(space.mesh.owned_cells)
-        return cls(space, [(own, space.volumes[own], points)], weights)
+        own = np.arange(space.mesh.owned_cells)
+        return cls(space, [Pieces(own, space.volumes[own], np.eye(space.dimension + 1))], degree)
 
     @classmethod
     def of_facets(cls, facets: Facets, degree: int) -> Region:
-        space, (points, weights) = facets.space, simplex_rule(facets.space.dimension - 1, degree)
+        space, measures = facets.space, facets.measures
         sides = [facets.opposite[:, 0] == corner for corner in range(space.dimension + 1)]
-        measures = facets.measures
-        parts = [(facets.cells[on, 0], measures[on], np.insert(points, k, 0.0, axis=1)) for k, on in enumerate(sides)]
-        return cls(space, parts, weights)
+        corners = [np.delete(np.eye(len(sides)), corner, axis=0) for corner in range(len(sides))]
+        return cls(space, [Pieces(facets.cells[on, 0], measures[on], its) for on, its in zip(sides, corners)], degree)
 
     def _weighted(self, integrand: Integrand, phi: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Chunks of the cells' nodes, the integrand times the weights (cells, points), and ψ (points, nodes)."""
+        """Chunks of the cells' nodes, the integrand times the weights (pieces, points), and ψ ([pieces,] points, nodes)."""
         space = self.space
-        for cells, measures, barycentric in self._parts:
-            psi = basis(barycentric)
-            for some in chunks(len(cells)):
-                nodes, places = space.cell_nodes[cells[some]], barycentric @ space.mesh.corners[cells[some]]
-                values = integrand(places.reshape(-1, space.dimension), (phi[nodes] @ psi.T).ravel())
-                yield nodes, values.reshape(len(nodes), -1) * np.outer(measures[some], self._weights), psi
+        for part in self.parts:
+            points, weights = simplex_rule(part.corners.shape[-2] - 1, self.degree)
+            for some in map(part.taken, chunks(len(part.cells))):
+                nodes, barycentric = space.cell_nodes[some.cells], points @ some.corners
+                psi = basis(barycentric.reshape(-1, space.dimension + 1)).reshape(*barycentric.shape[:-1], -1)
+                places = (barycentric @ space.mesh.corners[some.cells]).reshape(-1, space.dimension)
+                values = _rows_times(phi[nodes], psi.swapaxes(-1, -2)).ravel()
+                if some.spans is None:
+                    values = integrand(places, values)
+                else:
+                    instants, shares = simplex_rule(1, TIME_DEGREE)
+                    times = (instants @ some.spans.T).repeat(len(points), axis=1)
+                    values = shares @ [integrand(np.column_stack([places, time]), values) for time in times]
+                yield nodes, values.reshape(len(nodes), -1) * np.outer(some.measures, weights), psi
 
     def integral(self, integrand: Integrand, phi: Floats) -> float:
         return float(sum(weighted.sum() for _, weighted, _ in self._weighted(integrand, phi)))
 
+    def cell_integrals(self, integrand: Integrand, phi: Floats) -> Floats:
+        """Over the part in each of this rank's own cells."""
+        cells = np.concatenate([part.cells for part in self.parts])
+        sums = np.concatenate([[], *(weighted.sum(axis=1) for _, weighted, _ in self._weighted(integrand, phi))])
+        return np.bincount(cells, sums, self.space.mesh.owned_cells)
+
     def add_load(self, integrand: Integrand, phi: Floats, out: Floats, scale: float = 1.0) -> None:
         """out += scale ∫ g ψ."""
-        if pieces := [(nodes.ravel(), (g @ psi).ravel()) for nodes, g, psi in self._weighted(integrand, phi)]:
+        if pieces := [(nodes.ravel(), _rows_times(g, psi).ravel()) for nodes, g, psi in self._weighted(integrand, phi)]:
             nodes, loads = map(np.concatenate, zip(*pieces))
             out += np.bincount(nodes, scale * loads, len(out))
 
     def mass_matrices(self, integrand: Integrand, phi: Floats) -> Iterator[Elements]:
         """Of ∫ g u ψ."""
         for nodes, weighted, psi in self._weighted(integrand, phi):
-            yield nodes, np.tensordot(weighted, psi[:, :, None] * psi[:, None, :], 1)
+            if psi.ndim == 2:
+                yield nodes, np.tensordot(weighted, psi[:, :, None] * psi[:, None, :], 1)
+            else:
+                yield nodes, (weighted[:, :, None] * psi).swapaxes(1, 2) @ psi
 
     def sparse_matrix(self, integrand: Integrand, phi: Floats) -> sparse.csr_matrix:
         """Their sum, on the local form."""
@@ -72,11 +103,11 @@ class Region:
         return sparse.csr_matrix((values, (rows, columns)), (self.space.local,) * 2)
 
     def sample_places(self) -> Floats:
-        """The centre of each cell or facet."""
+        """The centre of each piece."""
         corners = self.space.mesh.corners
-        return np.vstack([self._weights @ barycentric @ corners[cells] for cells, _, barycentric in self._parts])
+        return np.vstack([(part.corners @ corners[part.cells]).mean(axis=1) for part in self.parts])
 
-    @property
-    def density(self) -> float:
-        """The largest ratio of a piece's measure to that of its cell."""
-        return max((measures / self.space.volumes[cells]).max(initial=0) for cells, measures, _ in self._parts)
+
+def _rows_times(rows: Floats, matrices: Floats) -> Floats:
+    """One matrix may serve all rows."""
+    return rows @ matrices if matrices.ndim == 2 else np.einsum("pi,pij->pj", rows, matrices)

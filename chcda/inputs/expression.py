@@ -11,15 +11,19 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from chcda.inputs.bounds import Bounds, bounded
 from chcda.support.arrays import Floats
 from chcda.support.errors import InputError
 
 MAX_LENGTH = 4000
 MAX_NESTING = 50
+# A product of sums is not multiplied out to more terms than this.
+MOST_PRODUCTS = 32
 
 AXES = ("x", "y", "z")
 # The variables of a starting state. `noise` is uniform in [−1, 1] at each point; the caller draws it.
@@ -155,17 +159,106 @@ class Expression:
                 slope[place] = tape.record(_differential(operation), names)
             else:
                 value[place], slope[place] = tape.place(step), tape.place(float(step == variable))
-        derived = copy.copy(self)
-        derived.text, derived._steps = f"d({self.text})/d{variable}", tape.needed_for(slope[place])
-        return derived
+        return self._with(f"d({self.text})/d{variable}", tape.needed_for(slope[place]))
+
+    def _with(self, text: str, steps: dict[int, _Step]) -> "Expression":
+        other = copy.copy(self)
+        other.text, other._steps = text, steps
+        return other
+
+    def is_linear_in(self, variable: str) -> bool:
+        """Its derivative alone would not show a jump."""
+        uses = _variables_by_place(self._steps)
+        jumps = any(
+            variable in uses[step[1][0] if step[0] == "where" else place]
+            for place, step in self._steps.items()
+            if isinstance(step, tuple) and (step[0] in ("where", "mod", "atan2") or _OPERATIONS[step[0]][1] == "0")
+        )
+        return not jumps and variable not in self.derivative(variable).variables
+
+    def bounds(self, boxes: Mapping[str, Bounds]) -> Bounds:
+        """Over boxes, which have an interval of each variable. The arrays broadcast together."""
+        results: dict[int, Bounds] = {}
+        for place, step in self._steps.items():
+            if isinstance(step, tuple):
+                results[place] = bounded(step[0], [results[argument] for argument in step[1]])
+            else:
+                results[place] = boxes[step] if isinstance(step, str) else Bounds.of(step, step)
+        return results[place]
+
+    def products(self) -> list["Product"]:
+        """The formula as a sum of them, with t and c kept out of the profiles wherever its form allows."""
+        tape = _Tape(self._steps)
+        one, sums = tape.place(1.0), dict[tuple[int, int], int]()
+        for timing, profile, response in _multiplied_out(tape, max(self._steps)):
+            if "t" in _variables_by_place(tape.needed_for(profile))[profile]:
+                timing, profile = one, tape.product(timing, profile)
+            key = timing, response
+            sums[key] = tape.apply("Add", sums[key], profile) if key in sums else profile
+        return [
+            Product(
+                *(self._with(self.text, tape.needed_for(x)) for x in (timing, profile, tape.product(profile, of_c)))
+            )
+            for (timing, of_c), profile in sums.items()
+            if tape.steps[profile] != 0.0
+        ]
+
+
+class Product(NamedTuple):
+    """timing(t) × rate, where the rate is the profile times a function of c alone."""
+
+    timing: Expression
+    profile: Expression
+    rate: Expression
+
+
+def _variables_by_place(steps: Mapping[int, _Step]) -> dict[int, frozenset[str]]:
+    uses: dict[int, frozenset[str]] = {}
+    for place, step in steps.items():
+        own = frozenset([step] if isinstance(step, str) else [])
+        uses[place] = own.union(*(uses[argument] for argument in step[1])) if isinstance(step, tuple) else own
+    return uses
+
+
+def _multiplied_out(tape: "_Tape", result: int) -> list[tuple[int, ...]]:
+    """The terms of a result. Each has the places of three factors: one in t alone, any other, and one in c alone."""
+    one, zero, steps = tape.place(1.0), tape.place(0.0), tape.needed_for(result)
+    uses, terms = _variables_by_place(steps), dict[int, list[tuple[int, ...]]]()
+
+    def whole(place: int, variables: frozenset[str]) -> list[tuple[int, ...]]:
+        kind = 0 if variables == {"t"} else 2 if variables == {"c"} else 1
+        return [tuple(place if index == kind else one for index in range(3))]
+
+    def times(first: list[tuple[int, ...]], second: list[tuple[int, ...]], how: str = "Mult") -> list[tuple[int, ...]]:
+        return [tuple(tape.product(x, y, how) for x, y in zip(a, b)) for a in first for b in second]
+
+    for place, step in steps.items():
+        terms[place], minus = whole(place, uses[place]), whole(tape.place(-1.0), frozenset())
+        if not isinstance(step, tuple) or len(uses[place]) == 1 or not uses[place] & {"t", "c"}:
+            continue
+        match step:
+            case "Add" | "Sub" as operation, (a, b):
+                terms[place] = terms[a] + (terms[b] if operation == "Add" else times(minus, terms[b]))
+            case "USub", (a,):
+                terms[place] = times(minus, terms[a])
+            case "Mult", (a, b) if len(terms[a]) * len(terms[b]) <= MOST_PRODUCTS:
+                terms[place] = times(terms[a], terms[b])
+            case "Div", (a, b):
+                terms[place] = times(terms[a], whole(tape.apply("Div", one, b), uses[b]))
+            case "where", (a, b, c) if len(terms[b]) + len(terms[c]) <= MOST_PRODUCTS and "c" not in uses[a]:
+                holds, fails = (whole(tape.apply(test, a, zero), uses[a]) for test in ("NotEq", "Eq"))
+                if not uses[a] - {"t"} or "t" not in uses[b] | uses[c]:  # Or a branch would lose its guard.
+                    terms[place] = times(holds, terms[b], "MatMult") + times(fails, terms[c], "MatMult")
+    return terms[result]
 
 
 class _Tape:
     """Steps in the order of their evaluation. Equal parts share one place, and constant parts are folded."""
 
-    def __init__(self) -> None:
-        self.steps: list[_Step] = []
-        self._places: dict[_Step, int] = {}
+    def __init__(self, steps: Mapping[int, _Step] | None = None) -> None:
+        """It may go on from some `steps`, which keep their places."""
+        self.steps: list[_Step] = [steps.get(place, 0.0) for place in range(max(steps) + 1)] if steps else []
+        self._places: dict[_Step, int] = {step: place for place, step in (steps or {}).items()}
 
     def place(self, step: _Step) -> int:
         if step not in self._places:
@@ -180,6 +273,9 @@ class _Tape:
         if len(constants) == len(arguments):
             return self.place(float(_apply(operation, constants)))
         return self.place((operation, arguments))
+
+    def product(self, a: int, b: int, operation: str = "Mult") -> int:
+        return b if self.steps[a] == 1.0 else a if self.steps[b] == 1.0 else self.apply(operation, a, b)
 
     def needed_for(self, result: int) -> dict[int, _Step]:
         """The steps that `result` rests on, by place; it is the last of them."""

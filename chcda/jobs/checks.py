@@ -3,6 +3,7 @@
 from chcda.jobs.experiment import Experiment
 from chcda.jobs.problem import Problem
 from chcda.jobs.report import Check
+from chcda.jobs.time_error import TimeErrorCheck
 from chcda.jobs.verdict import RecoveryCheck
 from chcda.stepping.schedule import Schedule
 from chcda.stepping.step_size import Clock
@@ -15,4 +16,6 @@ def checks_of(problem: Problem, experiment: Experiment, schedule: Schedule, cloc
         checks.append(
             RecoveryCheck(problem, experiment.simulation.members[0], experiment.observations, schedule, clock)
         )
+    if schedule.adaptivity is None or (problem.checkpoint and TimeErrorCheck.name in problem.checkpoint.run):
+        checks.append(TimeErrorCheck(problem, experiment.simulation, schedule, clock))
     return checks

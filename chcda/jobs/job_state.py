@@ -1,6 +1,6 @@
 """The state of a job after one step, and its form in a checkpoint."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from chcda.assimilation.simulation import Simulation
@@ -11,6 +11,7 @@ from chcda.results.checkpoint import level_name
 from chcda.solvers.operators import Recipe
 from chcda.stepping.levels import Levels
 from chcda.stepping.step_size import Clock
+from chcda.stepping.supplied import NOTHING, Supplied
 from chcda.support.arrays import Floats
 
 MOST_SENSORS_TO_DRAW = 100_000
@@ -58,16 +59,23 @@ class JobState:
         return functions
 
     def solver_states(self) -> dict[str, Any]:
-        return {
+        states: dict[str, dict[str, Any]] = {
             name: {"shift": recipe.shift, "wasted": recipe.wasted, "lagged": recipe.lagged is not None}
             for name, recipe in self.recipes.items()
         }
+        for name, levels in self.levels.items():
+            if levels.supplied != NOTHING:
+                states.setdefault(name, {})["supplied"] = levels.supplied.state()
+        return states
 
 
 def restore_solvers(problem: Problem, simulation: Simulation) -> None:
-    """Collective. Gives a restarted run's trajectories what `JobState` stored of their solvers."""
+    """Collective. Gives a restarted run's trajectories what `JobState` stored of their solvers and supplies."""
     for name, stored in (problem.checkpoint.run.get("solvers", {}) if problem.checkpoint else {}).items():
         one = simulation.trajectories[name]
+        one.levels = replace(one.levels, supplied=Supplied.of_state(stored.get("supplied")))
+        if "shift" not in stored:
+            continue
         lagged = problem.stored(f"solver/{name}/lagged") if stored["lagged"] else None
         one.stepper.solver.operators.recalled = Recipe(stored["shift"], stored["wasted"], lagged)
         if one.levels.fields == 2:

@@ -94,7 +94,7 @@ class Problem:
         self.iterative = self.settings.solver == "iterative" or self._against_factoring is not None
         self.walls = Walls(self.space, conditions, self.material, self.settings.ts_init_time)
         self.form = self._make_form()
-        self.form.wall_energy, self._terms = self.walls.energy(self.material), self.terms(self.material)
+        self.form.wall_energy = self.walls.energy(self.material)
 
     def _default_to(self, texts: dict[str, str]) -> None:
         if self.checkpoint is None:
@@ -187,7 +187,8 @@ class Problem:
         settings, diffusivity, accuracy = self.settings, self.material.diffusivity, None
         if settings.ts_adapt_type == "basic":
             accuracy = Accuracy(settings.ts_rtol, max(settings.ts_atol, 1e-12), settings.ts_adapt_dt_min or 0.0)
-        return Stepper(self.form, [*self._terms, *terms], diffusivity, split, self.iterative, warn, accuracy)
+        own = [*self.terms(self.material), *terms]
+        return Stepper(self.form, own, diffusivity, split, self.iterative, warn, accuracy)
 
     def nudged_member(self, levels: Levels, feed: Feed, omega: float, suffix: str = "", quiet: bool = False) -> Member:
         diffusivity = self.material.diffusivity
@@ -205,7 +206,6 @@ class Problem:
             if settings.ts_rtol + settings.ts_atol < 1e-10:
                 raise InputError("-ts_rtol and -ts_atol ask for more than round-off allows. Make one 1e-10 or more.")
             adaptivity = limits
-            readings = sorted({*readings, *self.walls.notable_times(self.material, end_time_of(settings))})
         elif idle := [f"-{name}" for name in ADAPTIVE_OPTIONS if name in self.request.given]:
             self.reporter.warn(f"steps are fixed, so they do not use {', '.join(idle)}. Give -ts_adapt_type basic.")
         landings = sorted(settings.output_times or ())

@@ -1,5 +1,6 @@
 """From -contact_angle, -wall_energy, -wall_flux and -source to the walls' energy and the terms that supply matter."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,18 +15,19 @@ from chcda.jobs import values
 from chcda.jobs.settings import Settings
 from chcda.mesh.geometry import place
 from chcda.model.material import Material
-from chcda.model.supply import TYPICAL_STATES, Supply
+from chcda.model.rate import TYPICAL_STATES, Rate
+from chcda.model.supply import Supply
 from chcda.model.terms import Term
 from chcda.model.wall_energy import ContactAngle, WallEnergy, WallFormula
 from chcda.support.errors import InputError
 from chcda.support.parallel import together
 
-OPTIONS = ("contact_angle", "wall_energy", "wall_flux", "source")
+SUPPLIES = ("wall_flux", "source")
+OPTIONS = ("contact_angle", "wall_energy", *SUPPLIES)
 VARIABLES = {"wall_energy": tuple("xyzc"), "wall_flux": tuple("xyztc"), "source": tuple("xyztc")}
 # Of the quadrature. The law of a contact angle has kinks, and walls cost little.
 WALL_DEGREE, CELL_DEGREE = 8, 5
-# A rate that depends on time is scanned so often, in so many places, for a change by this part of its range.
-SCANNED_TIMES, SCANNED_PLACES, NOTABLE_CHANGE = 8192, 32, 0.25
+_ENDS_IN_A_WHOLE_NUMBER, _BEGINS_WITH_DECIMALS = re.compile(r"(?<![\w.])\d+$"), re.compile(r"\d+(?![\d.])")
 _NAMED = re.compile(r"\s*([^=<>!]*[^=<>!\s])\s*=(?!=)(.*)", re.DOTALL)
 
 
@@ -43,6 +45,8 @@ def parse_conditions(settings: Settings) -> list[Condition]:
         if (text := getattr(settings, option)) is None:
             continue
         entries = [(None, text)] if option == "source" else list(map(_wall_and_law, _entries(text)))
+        if option != "source":
+            _refuse_decimal_commas(option, text)
         if len({wall for wall, _ in entries}) < len(entries):
             raise InputError(
                 f"-{option} {text} gives a wall two values. Write WALL=VALUE,WALL=VALUE, with decimal points."
@@ -53,8 +57,20 @@ def parse_conditions(settings: Settings) -> list[Condition]:
 
 def has_changing_supply(settings: Settings) -> bool:
     """Whether a source or a flux depends on t or c, and so has a pace of its own."""
-    rates = [one.law for one in parse_conditions(settings) if one.option in ("wall_flux", "source")]
+    rates = [one.law for one in parse_conditions(settings) if one.option in SUPPLIES]
     return any(isinstance(rate, Expression) and rate.variables & {"t", "c"} for rate in rates)
+
+
+def _refuse_decimal_commas(option: str, text: str) -> None:
+    """`top=0,5` could be read as 0 on top and 5 on the other walls, which is hardly what was meant."""
+    for before, after in itertools.pairwise(_entries(text)):
+        if _ENDS_IN_A_WHOLE_NUMBER.search(before) and after[:1].isdigit():
+            unnamed = [entry for entry in (before, after) if not _NAMED.fullmatch(entry)]
+            if unnamed == [after] and _BEGINS_WITH_DECIMALS.match(after):
+                raise InputError(
+                    f"-{option} {text} seems to have a decimal comma. Write {before.strip()}.{after} with a point; or, "
+                    f"if {after} is for all other walls, put it first: {after},{before.strip()}."
+                )
 
 
 def _entries(text: str) -> Iterator[str]:
@@ -93,6 +109,12 @@ class Walls:
         for condition, region in self._placed:
             self._require_finite(condition, region, material)
         self.has_energy = bool(self.energy(material).laws)
+        rates = [
+            Rate(f"-{one.option}", region, one.law, material)
+            for one, region in self._placed
+            if one.option in SUPPLIES and isinstance(one.law, Expression)
+        ]
+        self._rates = [rate for rate in rates if rate.parts]
 
     def _region(self, condition: Condition, conditions: list[Condition]) -> Region:
         space, option = self._space, condition.option
@@ -142,27 +164,9 @@ class Walls:
             ]
         )
 
-    def _rates(self) -> list[tuple[Expression, Region]]:
-        supplies = [(one.law, region) for one, region in self._placed if one.option in ("wall_flux", "source")]
-        return [(law, region) for law, region in supplies if isinstance(law, Expression)]
-
     def terms(self, material: Material) -> list[Term]:
-        return [Supply(region, rate, material, self._start) for rate, region in self._rates()]
-
-    def notable_times(self, material: Material, end: float) -> list[float]:
-        """Where a rate has changed much. Adaptive steps land there, or a long one could jump over a pulse."""
-        notable: set[float] = set()
-        for rate, region in self._rates() if np.isfinite(end) else ():
-            if "t" in rate.variables:
-                times, own = np.linspace(self._start, end, SCANNED_TIMES + 1)[1:], region.sample_places()
-                places = _spread_sample(np.vstack(self._space.comm.allgather(_spread_sample(own))))
-                x, t = np.tile(places, (len(times), 1)), np.repeat(times, len(places))
-                scans = [
-                    rate(x, c=np.full(len(t), c), t=t).reshape(len(times), -1)
-                    for c in (material.middle, *material.wells)
-                ]
-                notable.update(times[_after_changes(np.nan_to_num(np.hstack(scans)))].tolist())
-        return sorted(notable)
+        """For one trajectory."""
+        return [Supply(rate, material.diffusivity) for rate in self._rates]
 
     def describe(self) -> dict[str, str]:
         """Lines of the header."""
@@ -180,17 +184,3 @@ class Walls:
 
 def _keys(facets: Facets) -> np.ndarray:
     return 4 * facets.cells[:, 0] + facets.opposite[:, 0]
-
-
-def _spread_sample(places: np.ndarray) -> np.ndarray:
-    return places[:: -(-len(places) // SCANNED_PLACES) or 1]
-
-
-def _after_changes(scan: np.ndarray) -> list[int]:
-    """The rows that differ notably from the last such row."""
-    notable, last, rows = NOTABLE_CHANGE * np.ptp(scan, axis=0).max(), scan[0], []
-    for index, row in enumerate(scan):
-        if abs(row - last).max() > notable:
-            last = row
-            rows.append(index)
-    return rows

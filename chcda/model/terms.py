@@ -42,7 +42,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -79,6 +79,33 @@ class PointStiffness:
     whole: LowRank | None  # the derivative itself, if it has one row for each spring
 
 
+@dataclass(frozen=True)
+class StepFormula:
+    """∂φ/∂t ≈ Σ weights[j] (φ(times[j]) − φ(times[j + 1])), in the user's time. `times[0]` is the end of the step."""
+
+    times: Sequence[float]  # of all known states, which may be more than the weights use
+    weights: Floats
+    last: Floats  # φ at `times[1]`, at the owned nodes
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """What a term that supplies matter has done in a step. Amounts are changes of φ, and rates are in the user's time.
+
+    The first three are means over the domain, and the last three are root mean squares.
+    """
+
+    gross: float = 0.0  # what came or went, counting both as positive
+    error: float = 0.0  # the excess over what would have come, had c been taken at each instant of the step
+    feedback: float = 0.0  # the derivative of the rate of supply with respect to φ
+    size: float = 0.0  # what came
+    change: float = 0.0  # how much the rate has changed since the last step, at a given c
+    unseen: float = 0.0  # what came in pulses, whose passing effect the ends of the step do not show
+
+    def __add__(self, other: Delivery) -> Delivery:
+        return Delivery(*(a + b for a, b in zip(astuple(self), astuple(other))))
+
+
 class Term:
     """A term on the left of the equation. This base class is zero."""
 
@@ -88,6 +115,8 @@ class Term:
     revision = 0
     # Whether `low_rank` may ever give something.
     factored = False
+    # Whether it pulls φ toward readings, so that what it drives is no growth of the equation's own.
+    nudges = False
 
     @property
     def active(self) -> bool:
@@ -96,6 +125,16 @@ class Term:
 
     def begin_step(self, start: float, end: float) -> None:
         """Collective. Is told the user's times of each step that is tried. The term is to be taken at `end`."""
+
+    def use_formula(self, formula: StepFormula) -> None:
+        """Collective. Comes after `begin_step`, for a term that would rather be integrated over the step."""
+
+    def delivery(self, phis: Sequence[Floats], judged: bool) -> Delivery:
+        """Collective. Of the step that was just solved, from φ at the formula's times and the owned nodes.
+
+        Only a step that is `judged` by error control needs the root mean squares.
+        """
+        return Delivery()
 
     def add_residual(self, phi: Floats, residual: Floats) -> None:
         """Collective. residual += ∫ term(φ) ψ."""
@@ -145,9 +184,17 @@ class TermSum:
     def active(self) -> bool:
         return any(part.active for part in self.parts)
 
-    def begin_step(self, start: float, end: float) -> None:
+    @property
+    def nudges(self) -> bool:
+        return any(part.nudges and part.active for part in self.parts)
+
+    def begin_step(self, formula: StepFormula) -> None:
         for part in self.parts:
-            part.begin_step(start, end)
+            part.begin_step(formula.times[1], formula.times[0])
+            part.use_formula(formula)
+
+    def delivery(self, phis: Sequence[Floats], judged: bool) -> Delivery:
+        return sum((part.delivery(phis, judged) for part in self.parts if not part.nudges), Delivery())
 
     def add_residual(self, phi: Floats, residual: Floats) -> None:
         for part in self.parts:

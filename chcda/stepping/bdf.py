@@ -25,6 +25,11 @@ def derivative_weights(times: Sequence[float]) -> Floats:
     return np.array([-sum(weights), *weights]) / step
 
 
+def difference_weights(times: Sequence[float]) -> Floats:
+    """The same derivative, as weights of the changes from each state to the next newer one."""
+    return np.cumsum(derivative_weights(times))[:-1]
+
+
 def error_weights(times: Sequence[float], order: int) -> Floats:
     """The weights of the states in the local error that this order makes in the newest, of `order + 2` or more.
 

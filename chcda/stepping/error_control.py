@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from chcda.model.forms import Form
-from chcda.model.terms import TermSum
+from chcda.model.terms import Delivery, TermSum
 from chcda.solvers.step_solver import SEPARATED, StepSolver, Warn
 from chcda.stepping import bdf
-from chcda.stepping.instability import Instability
+from chcda.stepping.instability import Growth, Instability
 from chcda.stepping.levels import Levels
 from chcda.stepping.step_size import LEAST_STEP, Errors, shortest_step
 from chcda.support.arrays import Floats
@@ -30,6 +30,13 @@ LONGEST_HARMLESS_MISS, MOST_HARMLESS_MISSES = 0.1, 1000
 SOLVERS_SHARE, SOLVERS_SHARE_OF_THE_CHANGE = 0.3, 0.03
 # A run is settling once a step's change is less than so many allowed errors.
 LIVELY = 10.0
+# The error of a step's supply may be these parts of that supply and of all before it, whatever the tolerances. Over the
+# hundred steps of a transient, that makes 0.3% of what has come.
+OF_THE_STEPS_SUPPLY, OF_ALL_SUPPLY = 3e-4, 2e-5
+# An error in the mean of φ is only round-off, or the solver's, below these parts of 1 and of the spread.
+MEANS_ROUND_OFF, SOLVERS_NOISE = 1e-14, 1e-9
+# The mean may grow through many powers of e, whose errors add up, so it is held more tightly than other modes.
+MEAN_GROWTH_ALLOWANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -67,17 +74,19 @@ class ErrorControl:
             errors = self._bdf_errors(after)
         else:
             errors = {1: self._first_order_error(before, after, middle)}
+        of_supply = self._supply_error(after)
+        errors = {order: max(error, of_supply) for order, error in errors.items()}
         if errors[min(order, max(errors))] > 1:
             self._check_shortest_step(before.times[0], after.times[0])
         return errors
 
-    def left_to_the_solver(self, spread: float, change: float) -> float:
+    def left_to_the_solver(self, spread: float, change: float, last: Delivery) -> float:
         """The error in φ that it may leave, from the root mean squares of φ less its mean and of the coming step.
 
         It follows the spread, since an error made while the phases have yet to separate grows as they do. It
         vanishes as a run settles, since it would hide a small disturbance that is about to grow.
         """
-        allowed = min(self.accuracy.atol + self.accuracy.rtol * min(spread, 1.0), self._cap(spread))
+        allowed = min(self.accuracy.atol + self.accuracy.rtol * min(spread, 1.0), self._cap(spread, last))
         of_the_change = SOLVERS_SHARE_OF_THE_CHANGE * change * min(1.0, change / (LIVELY * allowed))
         return min(SOLVERS_SHARE * allowed * min(1.0, spread / SEPARATED), of_the_change)
 
@@ -87,11 +96,21 @@ class ErrorControl:
     def _shortest_step(self, start: float) -> float:
         return max(LEAST_STEP * self._form.epsilon**2 / self._diffusivity, shortest_step(start))
 
-    def _cap(self, spread: float) -> float:
-        if not self._form.is_general or self._terms.active:
+    def _cap(self, spread: float, delivery: Delivery) -> float:
+        """On the allowed error, so that ripples are followed. Those that are small beside a supply need not be."""
+        if not self._form.is_general or self._terms.nudges:
             return math.inf
         spread = max(spread, LEAST_FOLLOWED_SPREAD)
-        return (self.accuracy.atol + self.accuracy.rtol) * spread * (RIPPLE_SHARE + spread)
+        return (self.accuracy.atol + self.accuracy.rtol) * spread * (RIPPLE_SHARE + spread) + delivery.size
+
+    def _supply_error(self, levels: Levels) -> float:
+        """A step must show every pulse that matters, and bring the right amount however weak the supply is."""
+        supplied, step = levels.supplied, levels.times[0] - levels.times[1]
+        last, spread = supplied.last, levels.spread(self._form.space)[0]
+        noise = MEANS_ROUND_OFF + SOLVERS_NOISE * spread * min(1.0, self._terms.strength * self._diffusivity * step)
+        allowed = OF_THE_STEPS_SUPPLY * last.gross + OF_ALL_SUPPLY * supplied.gross + noise
+        of_amount = abs(last.error) / (1 + max(-last.feedback * step, 0)) / allowed
+        return max(of_amount, last.unseen / (self.accuracy.atol + self.accuracy.rtol))
 
     def _bdf_errors(self, levels: Levels) -> Errors:
         """What each order would have made in the last step, as far as the states tell."""
@@ -100,7 +119,7 @@ class ErrorControl:
         space, orders = self._form.space, range(1, min(highest, len(levels.times) - 2) + 1)
         weights, sums = np.array([bdf.error_weights(levels.times, order) for order in orders]), np.empty(len(orders))
         states = np.array([state.ctypes.data for state in levels.states], np.int64)
-        tolerances = self.accuracy.atol, self.accuracy.rtol, self._cap(levels.spread(space)[0])
+        tolerances = self.accuracy.atol, self.accuracy.rtol, self._cap(levels.spread(space)[0], levels.supplied.last)
         kernel("sum_scaled_errors", "int, long[], long, int, int, double[], double, double, double, double[]")(
             len(states), states, space.owned, levels.fields, len(orders), weights, *tolerances, sums
         )
@@ -116,7 +135,8 @@ class ErrorControl:
         if self._split:
             error = abs(error) + abs(self._splitting_error(before, after))
         allowed = np.minimum(
-            self.accuracy.atol + self.accuracy.rtol * abs(after.phi()), self._cap(after.spread(space)[0])
+            self.accuracy.atol + self.accuracy.rtol * abs(after.phi()),
+            self._cap(after.spread(space)[0], after.supplied.last),
         )
         weighted = error / allowed
         local = math.sqrt(space.comm.allreduce(weighted @ weighted) / space.size)
@@ -133,13 +153,13 @@ class ErrorControl:
 
     def _growth_errors(self, levels: Levels, orders: range) -> list[float]:
         """The relative errors in growing modes."""
-        spread, resolution = levels.spread(self._form.space)
-        if spread <= resolution:
-            return [0.0 for _ in orders]
+        (spread, resolution), feedback = levels.spread(self._form.space), levels.supplied.last.feedback
         step, allowed = (levels.times[0] - levels.times[1]) * self._diffusivity, self.accuracy.atol + self.accuracy.rtol
-        modes = [(self._instability.spinodal(levels.phi()), allowed)]
-        if not self._terms.active:  # What terms force is no instability.
+        modes = [(self._instability.spinodal(levels.phi()) if spread > resolution else Growth(), allowed)]
+        if not self._terms.nudges and (spread > resolution or self._terms.active):
             modes.append((self._instability.observed(levels, self._diffusivity), OBSERVED_GROWTH_ALLOWANCE * allowed))
+        if feedback > 0 and abs(self._form.space.mean(levels.phi() - levels.phi(1))) > MEANS_ROUND_OFF:
+            modes.append((Growth(feedback / self._diffusivity), MEAN_GROWTH_ALLOWANCE * allowed))
         return [
             max(
                 mode.relative_error(step, order, self._split) / min(share, LOOSEST_GROWTH_ERROR)

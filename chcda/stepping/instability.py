@@ -22,6 +22,8 @@ from chcda.support.runtime import MPI
 FINEST_WAVE = 60.0
 # Changes of φ below this are round-off, however they grow.
 LEAST_CHANGE = 2e-11
+# At the nodes, the response to a change of supply may be this many times its size, which is smoothed over cells.
+FORCED_MARGIN = 4.0
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class Instability:
     def observed(self, levels: Levels, diffusivity: float) -> Growth:
         """The rate at which ∂φ/∂t grew along itself over the last two steps: the departure from any other saddle.
 
-        Noise is not correlated from step to step, and so shows no growth.
+        Noise is not correlated from step to step, and so shows no growth. Nor does a source that is turned up.
         """
         if len(levels.times) < 3:
             return Growth()
@@ -89,5 +91,6 @@ class Instability:
         last, before = -np.diff(levels.times[:3]) * diffusivity
         if gram[1, 1] <= LEAST_CHANGE**2 * self._space.size:
             return Growth()
-        factor = gram[0, 1] / gram[1, 1] * before / last
+        forced = FORCED_MARGIN * levels.supplied.last.change / diffusivity * math.sqrt(self._space.size / gram[1, 1])
+        factor = (gram[0, 1] / gram[1, 1] / last - forced) * before
         return Growth(2 * math.log(max(factor, 1.0)) / (last + before))

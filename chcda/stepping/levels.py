@@ -9,6 +9,7 @@ import numpy as np
 from chcda.fem.space import Space
 from chcda.solvers.least_squares import least_squares
 from chcda.solvers.vectors import combination, gram_of_combinations
+from chcda.stepping.supplied import NOTHING, Supplied
 from chcda.support.arrays import Floats
 from chcda.support.parallel import summed
 from chcda.support.runtime import MPI
@@ -27,6 +28,7 @@ class Levels:
     times: tuple[float, ...]
     states: tuple[Floats, ...]
     fields: int
+    supplied: Supplied = NOTHING
     _spread: list[tuple[float, float]] = field(default_factory=list, init=False, repr=False, compare=False)
 
     @classmethod
@@ -40,7 +42,7 @@ class Levels:
         return self.states[age][:: self.fields]
 
     def pushed(self, time: float, state: Floats, kept: int = PREDICTOR_LEVELS) -> "Levels":
-        return Levels((time, *self.times)[:kept], (state, *self.states)[:kept], self.fields)
+        return Levels((time, *self.times)[:kept], (state, *self.states)[:kept], self.fields, self.supplied)
 
     def spread(self, space: Space) -> tuple[float, float]:
         """Collective. The standard deviation of φ over the nodes, and the least one that is more than round-off."""

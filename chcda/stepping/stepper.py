@@ -8,8 +8,9 @@ import functools
 import math
 from dataclasses import replace
 
+from chcda.fem.cubature import TooRough
 from chcda.model.forms import Form, TimeTerms
-from chcda.model.terms import Terms, TermSum
+from chcda.model.terms import StepFormula, Terms, TermSum
 from chcda.solvers.anderson import Tolerance
 from chcda.solvers.lockstep import Equation, Work, in_lockstep
 from chcda.solvers.step_solver import CHECK_MARGIN, LEAST_SHARE_OF_STOL, StepSolver, Warn
@@ -21,7 +22,7 @@ from chcda.stepping.law_range import LawRange
 from chcda.stepping.levels import PREDICTOR_LEVELS, Levels
 from chcda.stepping.step_size import Errors
 from chcda.support.arrays import Floats
-from chcda.support.errors import SolveError
+from chcda.support.errors import InputError, SolveError
 from chcda.support.parallel import summed
 
 # How often a very long step is solved, at most, to find its mean.
@@ -59,7 +60,8 @@ class Stepper:
     def stepping(self, levels: Levels, end: float, order: int, most_error: float) -> Work[Levels]:
         """The same, to be carried out together with the steps of other trajectories."""
         space, fields, phi = self.form.space, self.form.fields, levels.phi()
-        self.terms.begin_step(levels.times[0], end)
+        order = 1 if self.split else min(len(levels.times), order)
+        self._begin_terms(levels, end, order)
         pulled = self.terms.strength > 0
         self._range.check_state(phi, levels.times[0], pulled)
         time_terms = self._time_terms(levels, end, order)
@@ -68,7 +70,7 @@ class Stepper:
         is_tiny_and_unstable = resolution < spread < LEAST_SHARE_OF_STOL and self._instability.spinodal(phi).rate > 0
         tolerance = self.solver.tolerance(change, spread, resolution if is_tiny_and_unstable else None)
         if self.control and self.solver.follows_the_steps:
-            error = min(self.control.left_to_the_solver(spread, change), most_error)
+            error = min(self.control.left_to_the_solver(spread, change, levels.supplied.last), most_error)
             tolerance = replace(tolerance, error=error, may_give_up=self.control.can_shorten(levels.times[0], end))
         guess = self._range.tamed(guess, phi)
         state, defect = yield from self._solve(time_terms, tolerance, guess, levels.states[0])
@@ -80,10 +82,22 @@ class Stepper:
         elif tolerance.error:  # What a source brings must not depend on how loosely the step is solved.
             state[::fields] -= defect
         self._range.check_step(state[::fields], end, pulled)
-        return levels.pushed(end, state, bdf.KEPT_LEVELS if self.control and not self.split else PREDICTOR_LEVELS)
+        after = levels.pushed(end, state, bdf.KEPT_LEVELS if self.control and not self.split else PREDICTOR_LEVELS)
+        delivery = self.terms.delivery([after.phi(age) for age in range(order + 1)], judged=self.control is not None)
+        return replace(after, supplied=levels.supplied.after(delivery, end - levels.times[0]))
+
+    def _begin_terms(self, levels: Levels, end: float, order: int) -> None:
+        times = (end, *levels.times)
+        try:
+            self.terms.begin_step(StepFormula(times, bdf.difference_weights(times[: order + 1]), levels.phi()))
+        except TooRough as error:
+            if self.control and self.control.can_shorten(levels.times[0], end):
+                raise
+            mend = "Smooth it" + ("" if self.control else ", or give a smaller -ts_dt")
+            raise InputError(f"after t = {levels.times[0]:.6g}, {error}. {mend}.") from None
 
     def _time_terms(self, levels: Levels, end: float, order: int) -> TimeTerms:
-        space, order = self.form.space, 1 if self.split else min(len(levels.times), order)
+        space = self.form.space
         weights = bdf.derivative_weights((end, *levels.times[:order])) / self.diffusivity
         last = space.with_ghosts(levels.phi()) if self.split else None
         if last is not None:

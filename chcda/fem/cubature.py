@@ -1,0 +1,216 @@
+"""Adaptive quadrature of a formula over a time, a region, or both, which no pulse or spot can slip through.
+
+Pieces are cut wherever the formula's interval bounds leave room for a feature that their Gauss points may not see,
+until that room is a small part of the integral of its magnitude. No choice rests on samples or on the partition.
+"""
+
+import numpy as np
+
+from chcda.fem.assembly import CHUNK
+from chcda.fem.nonlinear_integral import Pieces, Region
+from chcda.fem.quadrature import simplex_rule
+from chcda.inputs.bounds import Bounds
+from chcda.inputs.expression import AXES, Expression
+from chcda.support.arrays import Floats, Mask
+from chcda.support.errors import SolveError
+from chcda.support.parallel import summed
+
+# Of the integral of the magnitude. Time alone is cheap. With the second, the integrals of discs, rings, strips and
+# Gaussians of any size, at rest or moving, came out within 0.3%.
+TIME_TOLERANCE, TOLERANCE = 1e-7, 4e-3
+TIME_CUTS, TIME_RULE = np.linspace(0, 1, 9), simplex_rule(1, 11)
+# A Gauss rule is off by at most about this part of a jump inside its piece.
+MISS = 0.2
+# Cuts at random places make the errors of the pieces independent. Each leaves this part of what they had in common.
+CORRELATION = 0.7
+# These take a few seconds, and some hundred megabytes.
+MOST_PIECES = 1_000_000
+# Bounds may be infinite beside a pole, or where 0/0 has a limit. Past so many such pieces, samples must stand in.
+MOST_UNBOUNDED = 4096
+# Round-off blurs a piece that is narrower than this part of its coordinates.
+NARROWEST = 1e-14
+
+
+class TooRough(SolveError):
+    """A formula that has too much detail, or no finite integral."""
+
+
+def time_rule(formula: Expression, start: float, end: float) -> tuple[Floats, Floats]:
+    """Times, and the formula there times their weights in its integral. A smooth one needs just one Gauss rule."""
+    spans, done, gross = np.array([[start, end]]), [], 0.0
+    while len(spans):
+        # A jump at the very end of a span does not count.
+        inner = Bounds.of(np.nextafter(spans[:, 0], np.inf), np.nextafter(spans[:, 1], -np.inf))
+        lengths, bounds = spans[:, 1] - spans[:, 0], formula.bounds({"t": inner})
+        doubts, surely = (part * lengths for part in _doubt_and_size(bounds))
+        is_wide = lengths > np.maximum(NARROWEST * abs(spans).max(axis=1), NARROWEST**2 * (end - start))
+        is_cut = is_wide & (doubts > TIME_TOLERANCE * (gross + surely.sum()) / max(np.count_nonzero(doubts), 1))
+        done.append((spans[~is_cut], np.isinf(doubts[~is_cut])))
+        gross += surely[~is_cut].sum()
+        cuts = np.outer(spans[is_cut, 0], 1 - TIME_CUTS) + np.outer(spans[is_cut, 1], TIME_CUTS)
+        spans = np.column_stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
+        if len(spans) + sum(len(some) for some, _ in done) > MOST_PIECES:
+            raise TooRough("changes too often in a step")
+    spans, is_at_a_pole = map(np.concatenate, zip(*done))
+    times = spans @ TIME_RULE[0].T
+    values = formula(np.empty((times.size, 0)), t=times.ravel()).reshape(times.shape)
+    values *= np.outer(spans[:, 1] - spans[:, 0], TIME_RULE[1])
+    if abs(values[is_at_a_pole]).sum() > TOLERANCE * gross:
+        raise TooRough(f"has no finite integral near t = {spans[is_at_a_pole][0, 0]:.6g}")
+    return times.ravel(), values.ravel()
+
+
+def _doubt_and_size(bounds: Bounds) -> tuple[Floats, Floats]:
+    """The roughness, and the magnitude that is left without it. What is undefined is left for the solver to find."""
+    with np.errstate(invalid="ignore"):
+        doubt = np.where(np.isnan(bounds.roughness), 0.0, bounds.roughness)
+        size = np.maximum(bounds.least, (abs(bounds.low) + abs(bounds.high)) / 2 - doubt)
+    return doubt, np.where(np.isfinite(size), size, 0.0)
+
+
+class Refinement:
+    """The `region` on which Gauss rules integrate a formula, over the time `span` if it depends on t.
+
+    Where it depends on c, they do so for each of the `compositions`. Making it is collective.
+    """
+
+    def __init__(
+        self, whole: Region, formula: Expression, compositions: Floats, span: tuple[float, float] | None = None
+    ) -> None:
+        self._space, self._formula, self._degree = whole.space, formula, whole.degree
+        self._compositions = compositions[:, None] if "c" in formula.variables else np.zeros((1, 1))
+        self._span, self._settled, self._gross = span, list[Pieces](), 0.0
+        parts = [part._replace(spans=span and np.tile(span, (len(part.cells), 1))) for part in whole.parts]
+        pieces, doubts, sizes = self._settle(parts)
+        budget, cuts = MOST_PIECES + 32 * summed(self._space.comm, [len(doubts)])[0], np.zeros(len(doubts))
+        while (chosen := self._to_cut(pieces, doubts, sizes, cuts)) is not None:
+            count = summed(self._space.comm, [chosen.sum() + len(chosen) + sum(self._counts)])[0]
+            if count > budget:
+                raise TooRough("has detail that is too fine to integrate" + (" in a step" if span else ""))
+            halves = self._halves(pieces.taken(chosen))
+            is_rough, new_doubts, new_sizes = self._judge(halves)
+            pieces = _joined([pieces.taken(~chosen), halves.taken(is_rough)])
+            doubts, sizes = np.r_[doubts[~chosen], new_doubts], np.r_[sizes[~chosen], new_sizes]
+            cuts = np.r_[cuts[~chosen], np.tile(cuts[chosen] + 1, 2)[is_rough]]
+        parts = [*self._settled[: len(parts)], _joined([*self._settled[len(parts) :], pieces])]
+        self.region = Region(self._space, parts, whole.degree)
+        spans = parts[-1].spans
+        is_cut = span is not None and spans is not None and (spans != span).any()
+        self.is_cut_in_time = bool(summed(self._space.comm, [is_cut])[0])
+
+    @property
+    def _counts(self) -> list[int]:
+        return [len(part.cells) for part in self._settled if part.corners.ndim == 3]
+
+    def _settle(self, parts: list[Pieces]) -> tuple[Pieces, Floats, Floats]:
+        masks, doubts, sizes = zip(*map(self._judge, parts))
+        return _joined([part.taken(mask) for part, mask in zip(parts, masks)]), np.hstack(doubts), np.hstack(sizes)
+
+    def _judge(self, pieces: Pieces) -> tuple[Mask, Floats, Floats]:
+        """Keeps those on which the formula is smooth and not zero. Gives the others, with their doubts and sizes."""
+        doubts, sizes, is_zero = self._bounds(*self._boxes(pieces))
+        is_rough = doubts > 0
+        self._settled.append(pieces.taken(~is_rough & ~is_zero))
+        self._gross += sizes[~is_rough] @ pieces.measures[~is_rough]
+        return is_rough, *(part[is_rough] * pieces.measures[is_rough] for part in (doubts, sizes))
+
+    def _corners(self, pieces: Pieces) -> Floats:
+        return pieces.corners @ self._space.mesh.corners[pieces.cells]
+
+    def _boxes(self, pieces: Pieces) -> tuple[Floats, Floats]:
+        """Their ends along each axis, and then in time. They are open, so that a jump along a side does not count."""
+        corners, spans = (
+            self._corners(pieces),
+            np.zeros((len(pieces.cells), 2)) if pieces.spans is None else pieces.spans,
+        )
+        low, high = np.vstack([corners.min(axis=1).T, spans[:, 0]]), np.vstack([corners.max(axis=1).T, spans[:, 1]])
+        inset = np.minimum(NARROWEST * np.maximum(abs(low), abs(high)) + NARROWEST**2 * (high - low), (high - low) / 2)
+        return low + inset, np.maximum(high - inset, low + inset)
+
+    def _bounds(self, low: Floats, high: Floats) -> tuple[Floats, Floats, Mask]:
+        """For each box: the doubt, the size, and whether the formula is zero."""
+        results = np.zeros((3, low.shape[1]))
+        for first in range(0, low.shape[1], 8 * CHUNK):
+            some = slice(first, first + 8 * CHUNK)
+            boxes = {"z": Bounds.of(0, 0), "c": Bounds.of(self._compositions, self._compositions)}
+            boxes |= zip((*AXES[: len(low) - 1], "t"), map(Bounds.of, low[:, some], high[:, some]))
+            bounds = self._formula.bounds(boxes)
+            for row, values in zip(results, (*_doubt_and_size(bounds), bounds.largest)):
+                row[some] = values.max(axis=0) if values.ndim == 2 else values
+        return results[0], results[1], (results[2] == 0) & ("c" not in self._formula.variables)
+
+    def _to_cut(self, pieces: Pieces, doubts: Floats, sizes: Floats, cuts: Floats) -> Mask | None:
+        """Those that have most of the likely error, or None once that is within the tolerance."""
+        comm, is_unbounded = self._space.comm, np.isinf(doubts)
+        low, high = self._boxes(pieces)
+        is_wide = (high - low > NARROWEST * np.maximum(abs(high), self._extents)).any(axis=0)
+        unbounded, to_cut, gross = summed(
+            comm, [is_unbounded.sum(), (is_unbounded & is_wide).sum(), sizes.sum() + self._gross]
+        )
+        if to_cut and unbounded < MOST_UNBOUNDED:
+            return is_unbounded & is_wide
+        if unbounded:
+            doubts = np.where(is_unbounded, self._sampled(pieces, is_unbounded), doubts)
+        misses = MISS * doubts
+        total = summed(comm, [misses.sum()])[0]
+        if total <= TOLERANCE * gross:
+            return None
+        # Their sum is within the tolerance if the common error is, and the root of the sum of squares too.
+        shares = misses / (TOLERANCE * max(gross, TOLERANCE * total))
+        shares *= CORRELATION**cuts + shares
+        whole, wide, squares = summed(comm, [shares.sum(), shares @ is_wide, shares**2 @ is_wide])
+        if whole <= 1 and gross > 0:
+            return None
+        if wide > 0.01 * min(whole, 1):
+            return is_wide & (shares >= 0.1 * squares / wide)
+        if unbounded:
+            raise TooRough("has no finite integral")
+        return None
+
+    @property
+    def _extents(self) -> Floats:
+        duration = self._span[1] - self._span[0] if self._span else 0.0
+        return np.append(np.ptp(self._space.mesh.bounds, axis=0), duration)[:, None]
+
+    def _sampled(self, pieces: Pieces, some: Mask) -> Floats:
+        """In the place of a bound: the magnitude at the centre, times the measure."""
+        values, taken = np.zeros(len(some)), pieces.taken(some)
+        places, time = self._corners(taken).mean(axis=1), 0.0 if taken.spans is None else taken.spans.mean(axis=1)
+        found = np.max([abs(self._formula(places, t=time, c=c)) for c in self._compositions[:, 0]], axis=0)
+        values[some] = np.where(np.isfinite(found), found, 0.0) * taken.measures
+        return values
+
+    def _halves(self, pieces: Pieces) -> Pieces:
+        """Each is cut in time or across its longest edge, whichever the formula is the rougher along."""
+        corners, (low, high), rows = self._corners(pieces), self._boxes(pieces), np.arange(len(pieces.cells))
+        middle = (low + high) / 2
+        # A hash of the piece's place, which is the same on any rank.
+        chance = 1e4 * (np.sqrt([2, 3, 5, 7][: len(low)]) @ (middle / np.where(self._extents > 0, self._extents, 1)))
+        chance = (chance + 1e3 * np.log(pieces.measures / self._space.volumes[pieces.cells])) % 1
+        share, in_time, spans = 0.3 + 0.4 * chance, np.zeros(len(rows), bool), None
+        if pieces.spans is not None:
+            is_time = (np.arange(len(low)) == len(low) - 1)[:, None]
+            ends = (np.hstack([np.where(is_time, end, middle), np.where(is_time, middle, end)]) for end in (low, high))
+            along_time, along_space = self._bounds(*ends)[0].reshape(2, -1)
+            in_time = np.where(along_time == along_space, 100 * chance % 1 < 1 / len(low), along_time > along_space)
+            start, end = pieces.spans.T
+            cut = start + share * (end - start)
+            spans = np.column_stack(
+                [np.r_[start, np.where(in_time, cut, start)], np.r_[np.where(in_time, cut, end), end]]
+            )
+        first, second = np.triu_indices(corners.shape[1], 1)
+        longest = np.linalg.norm(corners[:, first] - corners[:, second], axis=2).argmax(axis=1)
+        a, b, across = first[longest], second[longest], ~in_time
+        near, far = pieces.corners.copy(), pieces.corners.copy()
+        point = near[rows, a] + share[:, None] * (near[rows, b] - near[rows, a])
+        near[rows[across], b[across]] = far[rows[across], a[across]] = point[across]
+        measures = np.r_[share * pieces.measures, (1 - share) * pieces.measures]
+        return Pieces(np.tile(pieces.cells, 2), measures, np.concatenate([near, far]), spans)
+
+
+def _joined(parts: list[Pieces]) -> Pieces:
+    """With corners for each piece."""
+    corners = [np.broadcast_to(part.corners, (len(part.cells), *part.corners.shape[-2:])) for part in parts]
+    spans = None if parts[0].spans is None else np.concatenate([part.spans for part in parts])
+    cells, measures = (np.concatenate([part[field] for part in parts]) for field in range(2))
+    return Pieces(cells, measures, np.concatenate(corners), spans)

@@ -1,0 +1,118 @@
+"""Follows a run with fixed steps, and reports their estimated error. stepping/lag.py has the method."""
+
+from typing import Any
+
+import numpy as np
+
+from chcda.assimilation.simulation import Member, Simulation
+from chcda.jobs.defaults import omegas_of
+from chcda.jobs.problem import Problem
+from chcda.jobs.report import Check, Finding
+from chcda.stepping.lag import Pace
+from chcda.stepping.schedule import Schedule
+from chcda.stepping.step_size import Clock
+from chcda.support.arrays import Floats
+from chcda.support.errors import InputError
+from chcda.support.parallel import from_root
+from chcda.support.runtime import logged
+
+# The columns of a sample: its time and speed; and so far, the lag, the same with leads counted as lags, the length of
+# the path, and the time spent in motion. A lead in one part of a pattern does not make up for a lag in another.
+TIME, SPEED, LAG, SLIP, PATH, MOVING = range(6)
+# Motion that slows down by this factor in a step was of ripples, which take their lag with them as they die.
+COLLAPSE = 0.7
+# Samples are this many steps apart, but nearer at the start, and farther apart in a run of thousands of steps.
+STRIDE, SAMPLES_A_DOUBLING = 8, 256
+# Of what sources and fluxes have brought. Below the second, in half gaps, an error may be the solver's.
+MOST_SUPPLY_ERROR, LEAST_SUPPLY_ERROR = 0.01, 1e-9
+# In half gaps. From this error on, the summary says how to lessen it.
+NOTABLE_ERROR = 0.02
+
+
+class TimeErrorCheck(Check):
+    """Of the truth in a twin or a sweep, and else of the first trajectory."""
+
+    name = "time_error"
+
+    def __init__(self, problem: Problem, simulation: Simulation, schedule: Schedule, clock: Clock) -> None:
+        self._problem, self._schedule, self._clock = problem, schedule, clock
+        self._subject = next(iter(simulation.trajectories.values()))
+        self._pace = Pace(problem.form, problem.material.diffusivity, problem.settings.ts_type == "split")
+        self._samples = [[clock.time, 0.0, 0.0, 0.0, 0.0, 0.0]]
+        self._sampled_step, self._fading = clock.step, 0.0
+        if (checkpoint := problem.checkpoint) and (stored := checkpoint.run.get(self.name)):
+            self._samples = from_root(problem.comm, lambda: np.asarray(checkpoint.array(self.name)).tolist())
+            self._sampled_step = stored["sampled_step"]
+        if isinstance(self._subject, Member) and self._subject.feed is not None:
+            self._fading = min(omegas_of(problem.settings)[0], problem.material.rate)
+
+    @logged("chcdaTimeError")
+    def follow(self, clock: Clock) -> None:
+        self._clock = clock
+        if clock.step - self._sampled_step >= max(min(clock.step // STRIDE, STRIDE), clock.step // SAMPLES_A_DOUBLING):
+            self._samples.append(self._sample())
+            self._sampled_step = clock.step
+
+    def _sample(self) -> list[float]:
+        """The last step stands for all since the last sample. Readings pull a nudged run back to the right time."""
+        time, last_speed, lag, slip, path, moving = self._samples[-1]
+        elapsed, (speed, pace) = self._clock.time - time, self._pace.of_last_step(self._subject.levels)
+        pace = 1.0 if self._schedule.adaptivity else pace
+        fading = self._fading if isinstance(self._subject, Member) and self._subject.batch else 0.0
+        kept = speed / last_speed if speed < last_speed * COLLAPSE ** (self._clock.step - self._sampled_step) else 1.0
+        lag = (kept * lag + (1 - pace) * elapsed) / (1 + fading * elapsed)
+        slip = (kept * slip + abs(1 - pace) * elapsed) / (1 + fading * elapsed)
+        return [self._clock.time, speed, lag, slip, path + speed * elapsed, moving + (pace != 1) * elapsed]
+
+    def state(self) -> dict[str, Any]:
+        return {"sampled_step": self._sampled_step}
+
+    def arrays(self) -> dict[str, Floats]:
+        return {self.name: np.array(self._samples)}
+
+    def conclude(self) -> Finding:
+        samples = np.array(self._samples + ([self._sample()] if self._clock.step > self._sampled_step else []))
+        if len(samples) < 2 + (self._problem.settings.ts_type == "bdf"):  # One step of BDF shows nothing of its error.
+            return Finding()
+        self._refuse_a_wrong_supply()
+        half_gap, errors = self._problem.material.half_gap, _errors(samples)
+        errors[-1] = np.hypot(errors[-1], 0.0 if self._fading else self._subject.levels.supplied.error)
+        worst, lag = errors.argmax(), samples[-1, LAG]
+        share = lag / (samples[-1, MOVING] or 1.0)
+        report = {
+            "largest": half_gap * errors[worst],
+            "largest_at": samples[worst, TIME],
+            "last": half_gap * errors[-1],
+            "lag": lag,
+            "lag_share": share,
+            "since": samples[0, TIME],
+        }
+        line = f"about {report['last']:.1g} in c (root mean square)"
+        if errors[worst] > 1.5 * errors[-1]:
+            line += f" at the end, and {report['largest']:.1g} near t = {report['largest_at']:.3g}"
+        if abs(share) >= 0.005:
+            line += f"; the steps run {abs(share):.0%} too {'slowly' if share > 0 else 'fast'}"
+        if samples[0, TIME] != self._problem.settings.ts_init_time:
+            line += f"; counted from t = {samples[0, TIME]:.6g}"
+        if errors[worst] > NOTABLE_ERROR:
+            line += ". For less, run with -ts_type bdf -ts_adapt_type basic"
+        return Finding({self.name: report}, {"time error": line})
+
+    def _refuse_a_wrong_supply(self) -> None:
+        supplied, is_over = self._subject.levels.supplied, self._schedule.is_over(self._clock)
+        allowed = MOST_SUPPLY_ERROR * supplied.gross + LEAST_SUPPLY_ERROR
+        if is_over and not self._fading and abs(supplied.error) > allowed:
+            settings = self._problem.settings
+            names = " and ".join(f"-{name}" for name in ("source", "wall_flux") if getattr(settings, name))
+            raise InputError(
+                f"steps of {settings.ts_dt:g} are too long for the way in which {names} changes with c: what it has "
+                f"brought by t = {self._clock.time:g} is off by about {abs(supplied.error) / supplied.gross:.1%}. Run "
+                "again with -ts_type bdf -ts_adapt_type basic and a -ts_max_time, or with a smaller -ts_dt."
+            )
+
+
+def _errors(samples: Floats) -> Floats:
+    """The length of the path between the run's state and the one that it should have reached, at each sample."""
+    times, paths = samples[:, TIME], samples[:, PATH]
+    due, speed = times + samples[:, SLIP], samples[-1, SPEED]
+    return abs(np.interp(due, times, paths) + speed * (due - times[-1]).clip(0) - paths)
