@@ -53,7 +53,7 @@ class Region:
         return cls(space, [Pieces(facets.cells[on, 0], measures[on], its) for on, its in zip(sides, corners)], degree)
 
     def _weighted(self, integrand: Integrand, phi: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Chunks of the cells' nodes, the integrand times the weights (pieces, points), and ψ ([pieces,] points, nodes)."""
+        """In chunks: the nodes, the integrand times the weights (pieces, points), and ψ ([pieces,] points, nodes)."""
         space = self.space
         for part in self.parts:
             points, weights = simplex_rule(part.corners.shape[-2] - 1, self.degree)

@@ -84,7 +84,10 @@ def material_of(settings: Settings) -> Material:
             "-kappa and -epsilon both set the gradient energy, as kappa = epsilon^2. Give only one of them."
         )
     kappa = settings.kappa or (settings.epsilon or DEFAULT_EPSILON) ** 2
-    energy = None if settings.free_energy is None else _free_energy(_inlined("free_energy", settings.free_energy))
+    scale = None if settings.wells == Settings.wells else settings.wells  # as single_well.py chose it
+    energy = (
+        None if settings.free_energy is None else _free_energy(_inlined("free_energy", settings.free_energy), scale)
+    )
     wells, mobility = energy.phases if energy else settings.wells, settings.mobility
     if isinstance(mobility, str):
         law = _mobility(_inlined("mobility", mobility), energy or Quartic(wells, settings.barrier))
@@ -95,9 +98,9 @@ def material_of(settings: Settings) -> Material:
 
 
 @functools.lru_cache(maxsize=8)
-def _free_energy(text: str) -> GeneralEnergy:
+def _free_energy(text: str, scale: tuple[float, float] | None) -> GeneralEnergy:
     with _blaming("free_energy", text):
-        energy = GeneralEnergy(_law("free_energy", text))
+        energy = GeneralEnergy(_law("free_energy", text), scale)
         barrier = np.ptp(energy.density(np.linspace(-1, 1, 201))) * energy.curvature * energy.half_gap**2
         if energy.law.scatter > MOST_SCATTER * barrier:
             raise InputError(
@@ -245,7 +248,7 @@ def describe_material(settings: Settings) -> dict[str, str]:
             "interface": "; ".join(f"width {width:.4g}, tension {tension:.6g}" for width, tension in interfaces),
         }
     else:
-        scale = f"{material.wells[0]:.3g} to {material.wells[1]:.3g}"
+        scale = f"{material.wells[0]:.5g} to {material.wells[1]:.5g}"
         lines["phases"] = f"one: f has a single well, so nothing separates. c from {scale} sets the scales"
     return lines | {"scales": f"length {material.epsilon:.4g}, natural time {1 / material.rate:.4g}"}
 

@@ -22,7 +22,8 @@ from chcda.jobs.mesh_defaults import mesh_defaults
 from chcda.jobs.observations import Observations, shape_of_mask
 from chcda.jobs.request import Request
 from chcda.jobs.settings import parse_settings
-from chcda.jobs.walls_and_sources import Walls, parse_conditions
+from chcda.jobs.single_well import scale_defaults
+from chcda.jobs.walls_and_sources import Walls, check_commas, parse_conditions
 from chcda.model.forms import Form, InteriorPenalty, interior_penalty_form, mixed_form
 from chcda.model.material import Material
 from chcda.model.terms import Term
@@ -66,16 +67,17 @@ class Problem:
         self._warn_once = functools.cache(self.reporter.warn)  # Each trajectory would give the same warnings.
         self.material = material_of(self.settings)
         conditions = parse_conditions(self.settings)
+        if checkpoint is None:
+            check_commas(self.settings, self.reporter.warn)
         for option in () if checkpoint else ("initial", "truth_initial"):
             parse_state(self.comm, option, texts.get(option, "cross"))  # A misspelling should not wait for the mesh.
-        self.observations = (
-            Observations(self.comm, self.settings, request.given, self.reporter) if "observations" in texts else None
-        )
+        self.observations = self._observations()
         self._default_mesh()
         self.capacity = Capacity(self.comm)
         shape = shape or shape_of_mask(self.settings, self.observations)
         self.domain = make_domain(request, self.settings, self.capacity, trajectories, checkpoint, shape)
         self.space = self.domain.space
+        self._default_scale()
         if self.observations is not None:
             self.observations.open(self.placer, self.settings.nudge_type == "average")
         self._default_steps()
@@ -100,6 +102,15 @@ class Problem:
         if self.checkpoint is None:
             self.texts = texts | self.texts
             self.settings = parse_settings(self.texts)
+
+    def _observations(self) -> Observations | None:
+        has_some = "observations" in self.texts
+        return Observations(self.comm, self.settings, self.request.given, self.reporter) if has_some else None
+
+    def _default_scale(self) -> None:
+        if self.checkpoint is None and (texts := scale_defaults(self.request.command, self.settings, self.space)):
+            self._default_to(texts)
+            self.material, self.observations = material_of(self.settings), self._observations()
 
     def _default_mesh(self) -> None:
         images, given = self.observations and self.observations.images, self.request.given

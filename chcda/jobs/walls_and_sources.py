@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +27,7 @@ OPTIONS = ("contact_angle", "wall_energy", *SUPPLIES)
 VARIABLES = {"wall_energy": tuple("xyzc"), "wall_flux": tuple("xyztc"), "source": tuple("xyztc")}
 # Of the quadrature. The law of a contact angle has kinks, and walls cost little.
 WALL_DEGREE, CELL_DEGREE = 8, 5
-_ENDS_IN_A_WHOLE_NUMBER, _BEGINS_WITH_DECIMALS = re.compile(r"(?<![\w.])\d+$"), re.compile(r"\d+(?![\d.])")
+_WHOLE_NUMBER_AT_END, _DECIMALS_AT_START = re.compile(r"(?<![\w.])\d+$"), re.compile(r"\d+(?![\d.])")
 _NAMED = re.compile(r"\s*([^=<>!]*[^=<>!\s])\s*=(?!=)(.*)", re.DOTALL)
 
 
@@ -45,8 +45,6 @@ def parse_conditions(settings: Settings) -> list[Condition]:
         if (text := getattr(settings, option)) is None:
             continue
         entries = [(None, text)] if option == "source" else list(map(_wall_and_law, _entries(text)))
-        if option != "source":
-            _refuse_decimal_commas(option, text)
         if len({wall for wall, _ in entries}) < len(entries):
             raise InputError(
                 f"-{option} {text} gives a wall two values. Write WALL=VALUE,WALL=VALUE, with decimal points."
@@ -61,16 +59,21 @@ def has_changing_supply(settings: Settings) -> bool:
     return any(isinstance(rate, Expression) and rate.variables & {"t", "c"} for rate in rates)
 
 
-def _refuse_decimal_commas(option: str, text: str) -> None:
-    """`top=0,5` could be read as 0 on top and 5 on the other walls, which is hardly what was meant."""
-    for before, after in itertools.pairwise(_entries(text)):
-        if _ENDS_IN_A_WHOLE_NUMBER.search(before) and after[:1].isdigit():
-            unnamed = [entry for entry in (before, after) if not _NAMED.fullmatch(entry)]
-            if unnamed == [after] and _BEGINS_WITH_DECIMALS.match(after):
-                raise InputError(
-                    f"-{option} {text} seems to have a decimal comma. Write {before.strip()}.{after} with a point; or, "
-                    f"if {after} is for all other walls, put it first: {after},{before.strip()}."
-                )
+def check_commas(settings: Settings, warn: Callable[[str], None]) -> None:
+    """`top=2,5` is 2 on top and 5 on the other walls, or has a decimal comma. Where that is all but sure, refuses."""
+    for option in ("contact_angle", "wall_energy", "wall_flux"):
+        text = getattr(settings, option) or ""
+        for before, after in itertools.pairwise(_entries(text)):
+            whole, decimals = _WHOLE_NUMBER_AT_END.search(before), _DECIMALS_AT_START.match(after)
+            if not whole or not decimals or _NAMED.fullmatch(after) or not after.strip("0 "):
+                continue
+            message = (
+                f"-{option} {text} gives {after} to all walls that it does not name. If the comma is a decimal one, "
+                f"write {before.strip()}.{after}; if not, write {after},{before.strip()}."
+            )
+            if after[0] == "0" or (len(decimals[0]) == 1 if option == "contact_angle" else whole[0] == "0"):
+                raise InputError(message)
+            warn(message)
 
 
 def _entries(text: str) -> Iterator[str]:
@@ -114,7 +117,7 @@ class Walls:
             for one, region in self._placed
             if one.option in SUPPLIES and isinstance(one.law, Expression)
         ]
-        self._rates = [rate for rate in rates if rate.parts]
+        self.rates = [rate for rate in rates if rate.parts]
 
     def _region(self, condition: Condition, conditions: list[Condition]) -> Region:
         space, option = self._space, condition.option
@@ -166,7 +169,7 @@ class Walls:
 
     def terms(self, material: Material) -> list[Term]:
         """For one trajectory."""
-        return [Supply(rate, material.diffusivity) for rate in self._rates]
+        return [Supply(rate, material.diffusivity) for rate in self.rates]
 
     def describe(self) -> dict[str, str]:
         """Lines of the header."""

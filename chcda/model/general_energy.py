@@ -23,14 +23,15 @@ PRECISION = 1e-12
 
 
 class GeneralEnergy(FreeEnergy):
-    """With several miscibility gaps, `phases` are the outermost two. With none, they only set a scale for c.
+    """With several miscibility gaps, `phases` are the outermost two. With none, they only set a `scale` for c.
 
     An InputError's text is a clause that follows the name of the law.
     """
 
-    def __init__(self, law: Law) -> None:
+    def __init__(self, law: Law, scale: Interval | None = None) -> None:
         self.law, self.diagram = law, (diagram := phase_diagram(law))
-        self.phases = (diagram.gaps[0][0], diagram.gaps[-1][1]) if diagram.gaps else _nominal_phases(law, diagram)
+        outermost = (diagram.gaps[0][0], diagram.gaps[-1][1]) if diagram.gaps else None
+        self.phases = outermost or scale or _nominal_phases(law, diagram)
         phases, gap = np.array(self.phases), 2 * self.half_gap
         if diagram.gaps:
             steepest = [least(lambda c: law(c, 2), np.linspace(*ends, 201)) for ends in diagram.spinodals]
