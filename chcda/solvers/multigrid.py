@@ -4,12 +4,26 @@ Algebraic multigrid does poorly on quadratic elements, so the first coarsening i
 Chebyshev polynomials, which are the same on any partition.
 """
 
+import numpy as np
+
 from chcda.solvers.petsc_defaults import Defaults, defaults
+from chcda.support.parallel import together
 from chcda.support.runtime import PETSc
+
+# For each entry of the matrix, by "hypre gets only its linear elements". Set-ups took up to 18 bytes in that case.
+# A hierarchy on the whole matrix has up to five times its entries, of 12 bytes, and copies them as it grows.
+HYPRES_BYTES, HYPRES_LEAST_BYTES = {True: 40, False: 150}, 2**23
 
 
 def has_hypre() -> bool:
     return bool(PETSc.Sys.hasExternalPackage("hypre"))
+
+
+def require_room_for_hypre(matrix: PETSc.Mat, on_linears: bool) -> None:
+    """Collective. hypre aborts the job when an allocation fails, so we first try one that can raise MemoryError."""
+    entries = int(matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
+    with together(matrix.getComm().tompi4py()):
+        np.empty(HYPRES_LEAST_BYTES + HYPRES_BYTES[on_linears] * entries, np.uint8)
 
 
 def _prefixed(prefix: str, values: Defaults) -> dict[str, object]:
@@ -64,6 +78,8 @@ def cycle(
 
     A cycle that need not be `symmetric` smooths only after the coarse solve, which halves its products.
     """
+    if algebraic_type(prefix) == "hypre":
+        require_room_for_hypre(matrix, on_linears=True)
     ksp = PETSc.KSP().create(matrix.getComm())
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(matrix)

@@ -14,6 +14,7 @@ from chcda.solvers.anderson import Anderson, Reason, Tolerance
 from chcda.solvers.direct import Direct
 from chcda.solvers.iterative import Iterative
 from chcda.solvers.jacobian import Jacobian
+from chcda.solvers.multigrid import require_room_for_hypre
 from chcda.solvers.snes_defaults import NEWTON_TYPES, CorrectionTest, configure, identity, name_of, weakly
 from chcda.support.arrays import Floats
 from chcda.support.errors import SolveError
@@ -233,7 +234,9 @@ class NonlinearSolver:
                 self.operators.discard()  # The step may be tried again smaller.
                 raise
         else:
-            self.operators.renew(shift, sparse_only=True)
+            matrix = self.operators.renew(shift, sparse_only=True)
+            if self.snes.getKSP().getPC().getType() == "hypre":
+                require_room_for_hypre(matrix, on_linears=False)
         if self._kind not in NEWTON_TYPES:
             self.snes.getKSP().setOperators(self._approximation)
 

@@ -13,7 +13,7 @@ from processes import all_done, assert_refused, many
 
 import chcda
 from chcda.jobs.settings import parse_settings
-from chcda.jobs.walls_and_sources import parse_conditions
+from chcda.jobs.walls_and_sources import check_commas, parse_conditions
 
 TO_REST = "-ts_type bdf -ts_adapt_type basic -ts_rtol 3e-3 -ts_atol 3e-3 -output_interval 0"
 
@@ -99,6 +99,11 @@ def test_refusals(tmp_path):
         "left, right, bottom, top": "-contact_angle floor=60",
         "between 0 and 180": "-contact_angle 200",
         "two values": "-contact_angle 60,5",
+        "write top=0.5": "-wall_flux top=0,5",
+        "write left=60.5": "-contact_angle left=60,5",
+        "write top=-1.05*c": "-wall_energy top=-1,05*c",
+        "no finite integral": "-source 1/(x*x+y*y)",
+        "near t = 0": "-wall_flux 1/t",
         "periodic all round": "-wall_flux 1 -mesh_periodic",
         "Give one of: bottom, top": "-wall_flux left=1 -mesh_periodic x",
         "-scheme mixed": "-wall_energy c -scheme c0ip",
@@ -110,6 +115,31 @@ def test_refusals(tmp_path):
         {key: f"run -mesh_n 3 -epsilon 0.2 {text}" for key, text in refusals.items()}, tmp_path, 2
     ).items():
         assert_refused(outcome, words)
+
+
+def test_a_comma_that_may_be_a_decimal_one_gets_a_warning():
+    warnings = []
+    for text in ("top=2,5", "top=1,0", "5,top=2", "top=0.1,5", "top=0, 5", "top=1,5=2", "top=max(0,5)"):
+        check_commas(parse_settings({"wall_flux": text, "contact_angle": "left=60,90.0"}), warnings.append)
+    assert len(warnings) == 1 and "top=2.5" in warnings[0]
+
+
+def test_a_single_well_takes_its_scale_from_the_run(tmp_path):
+    """Lithium diffuses into a slab at a constant flux. The series is that of Crank, The Mathematics of Diffusion."""
+    length, diffusivity, end, n = 8e-6, 1e-14, 3000, np.arange(1, 50)
+    tau = diffusivity * end / length**2
+    series = [2 / np.pi**2 * np.sum((-sign) ** n * np.exp(-((n * np.pi) ** 2) * tau) / n**2) for sign in (1, -1)]
+    rise = length / diffusivity * (tau + np.array([-1 / 6, 1 / 3]) - series)
+    cases = {"lithium": (25000, 1.5e-5), "empty": (0, 1.5e-5), "trace": (0, 1.5e-15)}
+    slab = f"run -mesh_length {length},1e-6 -mesh_n 16 -free_energy c^2/2 -kappa 1e-16 -mobility {diffusivity}"
+    lines = {
+        name: f"{slab} -initial {start} -wall_flux right={flux} -ts_max_time {end / 2} -output {name}"
+        for name, (start, flux) in cases.items()
+    }
+    all_done(lines | {f"{name} on": f"run -restart -ts_max_time {end} -output {name}" for name in cases}, tmp_path, 2)
+    for name, (start, flux) in cases.items():
+        ends = chcda.open(tmp_path / name).field().at(np.array([[0, 0], [length, 0]]))
+        assert (ends - start) / flux == pytest.approx(rise, rel=1e-3), name
 
 
 @given(

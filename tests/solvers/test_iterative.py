@@ -19,6 +19,7 @@ from chcda.model.forms import InteriorPenalty
 from chcda.solvers.choice import Size, reason_to_iterate
 from chcda.solvers.cholesky.factorisation import Cholesky
 from chcda.solvers.helmholtz_product import roots
+from chcda.solvers.multigrid import has_hypre
 from chcda.support.errors import SolveError
 from chcda.support.runtime import MPI
 
@@ -190,3 +191,24 @@ def test_the_command_takes_either_solver_across_a_restart(tmp_path):
     assert "warning" not in first.stderr
     energies = [launch.history(tmp_path / name)["energy"] for name in ("direct", "both")]
     np.testing.assert_allclose(*energies, rtol=1e-6)
+
+
+STARVED = """
+import resource, sys
+from chcda.cli.main import main
+from chcda.solvers import multigrid
+
+def starved(*arguments, cycle=multigrid.cycle):
+    size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (size + 2**22,) * 2)
+    return cycle(*arguments)
+
+multigrid.cycle = starved
+sys.exit(main("run -solver iterative -mesh_n 96 -ts_max_steps 1".split()))
+"""
+
+
+@pytest.mark.skipif(not has_hypre(), reason="this PETSc has no hypre")
+def test_memory_that_hypre_would_lack_gives_our_message(tmp_path):
+    stderr = launch.python("-c", STARVED, status=1, cwd=tmp_path).stderr
+    assert "chcda: error: out of memory" in stderr and "MPI_ABORT" not in stderr
