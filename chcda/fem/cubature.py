@@ -112,7 +112,8 @@ class Refinement:
         is_rough = doubts > 0
         self._settled.append(pieces.taken(~is_rough & ~is_zero))
         self._gross += sizes[~is_rough] @ pieces.measures[~is_rough]
-        return is_rough, *(part[is_rough] * pieces.measures[is_rough] for part in (doubts, sizes))
+        measures = pieces.measures[is_rough]
+        return is_rough, doubts[is_rough] * measures, sizes[is_rough] * measures
 
     def _corners(self, pieces: Pieces) -> Floats:
         return pieces.corners @ self._space.mesh.corners[pieces.cells]

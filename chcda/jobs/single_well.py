@@ -5,6 +5,7 @@ It is kept as the option -wells, so that a restart has the same.
 """
 
 import math
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -63,8 +64,8 @@ def _start(command: str, settings: Settings, space: Space) -> Floats | None:
     state = parse_state(space.comm, option, getattr(settings, option) or "cross")
     if isinstance(state, Expression):
         return initial.interpolant(space, state, initial.noise(space, settings.seed, False))
-    if isinstance(path := state, Path) and from_root(space.comm, lambda: _is_saved(path)):
-        return saved_field(path, space, Layout(space), field)
+    if isinstance(state, Path) and from_root(space.comm, partial(_is_saved, state)):
+        return saved_field(state, space, Layout(space), field)
     return None
 
 

@@ -8,6 +8,7 @@ where g does not depend on c, the mass is exact after every step. Where it does,
 from __future__ import annotations
 
 import itertools
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
@@ -30,7 +31,7 @@ class Supply(Term):
         self._rate, self._space, self._diffusivity = rate, rate.space, diffusivity
         self._varies = any(part.varies for part in rate.parts)
         # The solvers must know from the start that it will have some.
-        self.strength, self._noted_strength = self._varies * np.finfo(float).tiny, 0.0
+        self.strength, self._noted_strength = self._varies * sys.float_info.min, 0.0
         # The rate in the coming step is the known load, plus these integrals at the unknown φ, each times its factor.
         self._known, self._implicit = np.zeros(self._space.local), list[tuple[float, Integrals]]()
 
@@ -83,14 +84,14 @@ class Supply(Term):
         error, feedback = (summed(space.comm, [error * step, slope]) / space.measure).tolist()
         if not judged:
             return Delivery(rate.mean_magnitude(load), error, feedback)
-        change, unseen = np.zeros(space.local), 0.0
+        changes, unseen = np.zeros(space.local), 0.0
         for part in (part for part in rate.parts if not part.is_steady):
             if len(times) > 2:
                 before = _load_of(part.over(times[2], times[1]), states[0]) / (times[1] - times[2])
-                change += loads[part] / step - before
+                changes += loads[part] / step - before
             if spans[part].is_abrupt:
                 unseen += self._unseen(part, spans[part], states[0])
-        change = rate.root_mean_square(change)
+        change = rate.root_mean_square(changes)
         size = rate.root_mean_square(load) + change * step
         return Delivery(rate.mean_magnitude(load), error, feedback, size, change, unseen)
 

@@ -69,7 +69,7 @@ class Pace:
         if self._form.mobility is None:
             return 1.0
         mobility = self._form.mobility.relative(levels.phi())
-        return float(np.divide(*summed(self._form.space.comm, [change**2 @ mobility, change @ change])))
+        return float(np.divide(*summed(self._form.space.comm, [change**2 @ mobility, float(change @ change)])))
 
     def _derivative(self, levels: Levels, count: int) -> Floats:
         return combination(bdf.derivative_weights(levels.times[:count]), levels.states[:count])[:: levels.fields]

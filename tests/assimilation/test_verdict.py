@@ -69,7 +69,7 @@ def test_the_check_changes_no_result_and_survives_a_restart_on_other_ranks(optio
     ]
     done = all_done(dict(enumerate(lines)), tmp_path)
     assert (tmp_path / "whole/history.csv").read_text() == (tmp_path / "unchecked/history.csv").read_text()
-    assert not (tmp_path / "unchecked/report.json").exists() and "verdict" not in done[2].stdout
+    assert "recovered" not in (chcda.open(tmp_path / "unchecked").report or {}) and "verdict" not in done[2].stdout
     launch.chcda("run -restart -ts_max_time 0.18 -output parts", cwd=tmp_path, ranks=3)
     whole, parts = report(tmp_path / "whole"), report(tmp_path / "parts")
     assert whole["recovered"] and parts["recovered"]

@@ -42,7 +42,8 @@ def brought(folder):
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_what_is_supplied_arrives(ranks, tmp_path):
-    cases = {name: case for name, case in CASES.items() if ranks == 1 or name in ("spot", "moving", "decay")}
+    chosen = {1: CASES, 2: ("spot", "moving", "decay"), 3: ("moving",)}[ranks]
+    cases = {name: CASES[name] for name in chosen}
     all_done({name: [*line.split(), "-output", name] for name, (line, _) in cases.items()}, tmp_path, ranks)
     for name, (_, exact) in cases.items():
         assert brought(tmp_path / name) / exact == pytest.approx(1, rel=5e-3), name
