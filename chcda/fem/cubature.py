@@ -4,6 +4,10 @@ Pieces are cut wherever the formula's interval bounds leave room for a feature t
 until that room is a small part of the integral of its magnitude. No choice rests on samples or on the partition.
 """
 
+from __future__ import annotations
+
+from typing import NamedTuple
+
 import numpy as np
 
 from chcda.fem.assembly import CHUNK
@@ -13,18 +17,20 @@ from chcda.inputs.bounds import Bounds
 from chcda.inputs.expression import AXES, Expression
 from chcda.support.arrays import Floats, Mask
 from chcda.support.errors import SolveError
-from chcda.support.parallel import summed
+from chcda.support.parallel import on_any_rank, summed
 
 # Of the integral of the magnitude. Time alone is cheap. With the second, the integrals of discs, rings, strips and
 # Gaussians of any size, at rest or moving, came out within 0.3%.
-TIME_TOLERANCE, TOLERANCE = 1e-7, 4e-3
+TIME_TOLERANCE, TOLERANCE = 1e-7, 2.5e-3
 TIME_CUTS, TIME_RULE = np.linspace(0, 1, 9), simplex_rule(1, 11)
 # A Gauss rule is off by at most about this part of a jump inside its piece.
 MISS = 0.2
 # Cuts at random places make the errors of the pieces independent. Each leaves this part of what they had in common.
 CORRELATION = 0.7
 # These take a few seconds, and some hundred megabytes.
-MOST_PIECES = 1_000_000
+MOST_PIECES, MOST_CUTS_OF_EACH = 1_000_000, 32
+# So many cuts are made in any case. They find a weak spot beside a strong background, whose mean may well be zero.
+CHEAP_CUTS = 1024
 # Bounds may be infinite beside a pole, or where 0/0 has a limit. Past so many such pieces, samples must stand in.
 MOST_UNBOUNDED = 4096
 # Round-off blurs a piece that is narrower than this part of its coordinates.
@@ -68,6 +74,23 @@ def _doubt_and_size(bounds: Bounds) -> tuple[Floats, Floats]:
     return doubt, np.where(np.isfinite(size), size, 0.0)
 
 
+class _Rough(NamedTuple):
+    """Pieces that may yet be cut: their doubts and sizes times their measures, and how often each has been cut."""
+
+    pieces: Pieces
+    doubts: Floats
+    sizes: Floats
+    cuts: Floats
+
+    def taken(self, some: Mask) -> _Rough:
+        return _Rough(self.pieces.taken(some), self.doubts[some], self.sizes[some], self.cuts[some])
+
+    @classmethod
+    def joined(cls, parts: list[_Rough]) -> _Rough:
+        pieces, *arrays = zip(*parts)
+        return cls(_joined(list(pieces)), *map(np.concatenate, arrays))
+
+
 class Refinement:
     """The `region` on which Gauss rules integrate a formula, over the time `span` if it depends on t.
 
@@ -81,39 +104,34 @@ class Refinement:
         self._compositions = compositions[:, None] if "c" in formula.variables else np.zeros((1, 1))
         self._span, self._settled, self._gross = span, list[Pieces](), 0.0
         parts = [part._replace(spans=span and np.tile(span, (len(part.cells), 1))) for part in whole.parts]
-        pieces, doubts, sizes = self._settle(parts)
-        budget, cuts = MOST_PIECES + 32 * summed(self._space.comm, [len(doubts)])[0], np.zeros(len(doubts))
-        while (chosen := self._to_cut(pieces, doubts, sizes, cuts)) is not None:
-            count = summed(self._space.comm, [chosen.sum() + len(chosen) + sum(self._counts)])[0]
-            if count > budget:
-                raise TooRough("has detail that is too fine to integrate" + (" in a step" if span else ""))
-            halves = self._halves(pieces.taken(chosen))
-            is_rough, new_doubts, new_sizes = self._judge(halves)
-            pieces = _joined([pieces.taken(~chosen), halves.taken(is_rough)])
-            doubts, sizes = np.r_[doubts[~chosen], new_doubts], np.r_[sizes[~chosen], new_sizes]
-            cuts = np.r_[cuts[~chosen], np.tile(cuts[chosen] + 1, 2)[is_rough]]
-        parts = [*self._settled[: len(parts)], _joined([*self._settled[len(parts) :], pieces])]
+        self._rough = _Rough.joined([self._judge(part, np.zeros(len(part.cells))) for part in parts])
+        budget = MOST_PIECES + MOST_CUTS_OF_EACH * summed(self._space.comm, [len(self._rough.doubts)])[0]
+        self._cuts = 0.0
+        if not self._refine(TOLERANCE, budget):
+            raise TooRough("has detail that is too fine to integrate" + (" in a step" if span else ""))
+        spans = [part.spans for part in (*self._settled, self._rough.pieces)] if span else []
+        self.is_cut_in_time = on_any_rank(self._space.comm, any((some != np.array(span)).any() for some in spans))
+        self._refine(TIME_TOLERANCE, CHEAP_CUTS)
+        parts = [*self._settled[: len(parts)], _joined([*self._settled[len(parts) :], self._rough.pieces])]
         self.region = Region(self._space, parts, whole.degree)
-        spans = parts[-1].spans
-        is_cut = span is not None and spans is not None and (spans != span).any()
-        self.is_cut_in_time = bool(summed(self._space.comm, [is_cut])[0])
 
-    @property
-    def _counts(self) -> list[int]:
-        return [len(part.cells) for part in self._settled if part.corners.ndim == 3]
+    def _refine(self, tolerance: float, most_cuts: float) -> bool:
+        """Whether it has reached the tolerance."""
+        while (chosen := self._to_cut(tolerance)) is not None:
+            self._cuts += summed(self._space.comm, [chosen.sum()])[0]
+            if self._cuts > most_cuts:
+                return False
+            cut, kept = self._rough.taken(chosen), self._rough.taken(~chosen)
+            self._rough = _Rough.joined([kept, self._judge(self._halves(cut.pieces), np.tile(cut.cuts + 1, 2))])
+        return True
 
-    def _settle(self, parts: list[Pieces]) -> tuple[Pieces, Floats, Floats]:
-        masks, doubts, sizes = zip(*map(self._judge, parts))
-        return _joined([part.taken(mask) for part, mask in zip(parts, masks)]), np.hstack(doubts), np.hstack(sizes)
-
-    def _judge(self, pieces: Pieces) -> tuple[Mask, Floats, Floats]:
-        """Keeps those on which the formula is smooth and not zero. Gives the others, with their doubts and sizes."""
+    def _judge(self, pieces: Pieces, cuts: Floats) -> _Rough:
+        """Keeps those on which the formula is smooth and not zero, and gives the others."""
         doubts, sizes, is_zero = self._bounds(*self._boxes(pieces))
         is_rough = doubts > 0
         self._settled.append(pieces.taken(~is_rough & ~is_zero))
         self._gross += sizes[~is_rough] @ pieces.measures[~is_rough]
-        measures = pieces.measures[is_rough]
-        return is_rough, doubts[is_rough] * measures, sizes[is_rough] * measures
+        return _Rough(pieces, doubts * pieces.measures, sizes * pieces.measures, cuts).taken(is_rough)
 
     def _corners(self, pieces: Pieces) -> Floats:
         return pieces.corners @ self._space.mesh.corners[pieces.cells]
@@ -140,8 +158,9 @@ class Refinement:
                 row[some] = values.max(axis=0) if values.ndim == 2 else values
         return results[0], results[1], (results[2] == 0) & ("c" not in self._formula.variables)
 
-    def _to_cut(self, pieces: Pieces, doubts: Floats, sizes: Floats, cuts: Floats) -> Mask | None:
+    def _to_cut(self, tolerance: float) -> Mask | None:
         """Those that have most of the likely error, or None once that is within the tolerance."""
+        pieces, doubts, sizes, cuts = self._rough
         comm, is_unbounded = self._space.comm, np.isinf(doubts)
         low, high = self._boxes(pieces)
         is_wide = (high - low > NARROWEST * np.maximum(abs(high), self._extents)).any(axis=0)
@@ -150,21 +169,22 @@ class Refinement:
         )
         if to_cut and unbounded < MOST_UNBOUNDED:
             return is_unbounded & is_wide
-        if unbounded:
-            doubts = np.where(is_unbounded, self._sampled(pieces, is_unbounded), doubts)
         misses = MISS * doubts
+        if unbounded:  # Beside a pole every Gauss rule falls short, so these errors do not cancel.
+            misses = np.where(is_unbounded, MISS * self._sampled(pieces, is_unbounded), misses)
+            cuts = np.where(is_unbounded, 0, cuts)
         total = summed(comm, [misses.sum()])[0]
-        if total <= TOLERANCE * gross:
+        if total <= tolerance * gross:
             return None
         # Their sum is within the tolerance if the common error is, and the root of the sum of squares too.
-        shares = misses / (TOLERANCE * max(gross, TOLERANCE * total))
+        shares = misses / (tolerance * max(gross, tolerance * total))
         shares *= CORRELATION**cuts + shares
         whole, wide, squares = summed(comm, [shares.sum(), shares @ is_wide, shares**2 @ is_wide])
         if whole <= 1 and gross > 0:
             return None
         if wide > 0.01 * min(whole, 1):
             return is_wide & (shares >= 0.1 * squares / wide)
-        if unbounded:
+        if unbounded and tolerance == TOLERANCE:
             raise TooRough("has no finite integral")
         return None
 

@@ -189,17 +189,12 @@ class Expression:
     def products(self) -> list["Product"]:
         """The formula as a sum of them, with t and c kept out of the profiles wherever its form allows."""
         tape = _Tape(self._steps)
-        one, sums = tape.place(1.0), dict[tuple[int, int], int]()
-        for timing, profile, response in _multiplied_out(tape, max(self._steps)):
-            if "t" in _variables_by_place(tape.needed_for(profile))[profile]:
-                timing, profile = one, tape.product(timing, profile)
-            key = timing, response
-            sums[key] = tape.apply("Add", sums[key], profile) if key in sums else profile
+        terms = _gathered(tape, _multiplied_out(tape, max(self._steps)))
         return [
             Product(
                 *(self._with(self.text, tape.needed_for(x)) for x in (timing, profile, tape.product(profile, of_c)))
             )
-            for (timing, of_c), profile in sums.items()
+            for timing, profile, of_c in terms
             if tape.steps[profile] != 0.0
         ]
 
@@ -220,6 +215,16 @@ def _variables_by_place(steps: Mapping[int, _Step]) -> dict[int, frozenset[str]]
     return uses
 
 
+def _gathered(tape: "_Tape", terms: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """Terms that differ only in their profiles become one, since those may cancel, as in 1 - tanh(x - t)."""
+    sums: dict[tuple[int, int], int] = {}
+    for timing, profile, of_c in terms:
+        if "t" in tape.needed_for(profile).values():
+            timing, profile = tape.place(1.0), tape.product(timing, profile)
+        sums[timing, of_c] = tape.apply("Add", sums[timing, of_c], profile) if (timing, of_c) in sums else profile
+    return [(timing, profile, of_c) for (timing, of_c), profile in sums.items()]
+
+
 def _multiplied_out(tape: "_Tape", result: int) -> list[tuple[int, ...]]:
     """The terms of a result. Each has the places of three factors: one in t alone, any other, and one in c alone."""
     one, zero, steps = tape.place(1.0), tape.place(0.0), tape.needed_for(result)
@@ -238,7 +243,7 @@ def _multiplied_out(tape: "_Tape", result: int) -> list[tuple[int, ...]]:
             continue
         match step:
             case "Add" | "Sub" as operation, (a, b):
-                terms[place] = terms[a] + (terms[b] if operation == "Add" else times(minus, terms[b]))
+                terms[place] = _gathered(tape, terms[a] + (terms[b] if operation == "Add" else times(minus, terms[b])))
             case "USub", (a,):
                 terms[place] = times(minus, terms[a])
             case "Mult", (a, b) if len(terms[a]) * len(terms[b]) <= MOST_PRODUCTS:

@@ -3,6 +3,7 @@
 from chcda.jobs.experiment import Experiment
 from chcda.jobs.problem import Problem
 from chcda.jobs.report import Check
+from chcda.jobs.supply_check import SupplyCheck
 from chcda.jobs.time_error import TimeErrorCheck
 from chcda.jobs.verdict import RecoveryCheck
 from chcda.stepping.schedule import Schedule
@@ -16,6 +17,8 @@ def checks_of(problem: Problem, experiment: Experiment, schedule: Schedule, cloc
         checks.append(
             RecoveryCheck(problem, experiment.simulation.members[0], experiment.observations, schedule, clock)
         )
+    if problem.walls.rates and (schedule.adaptivity is None or problem.settings.ts_adapt_dt_min):
+        checks.append(SupplyCheck(problem.settings, experiment.simulation, schedule, clock))
     if schedule.adaptivity is None or (problem.checkpoint and TimeErrorCheck.name in problem.checkpoint.run):
         checks.append(TimeErrorCheck(problem, experiment.simulation, schedule, clock))
     return checks

@@ -12,7 +12,6 @@ from chcda.stepping.lag import Pace
 from chcda.stepping.schedule import Schedule
 from chcda.stepping.step_size import Clock
 from chcda.support.arrays import Floats
-from chcda.support.errors import InputError
 from chcda.support.parallel import from_root
 from chcda.support.runtime import logged
 
@@ -23,8 +22,6 @@ TIME, SPEED, LAG, SLIP, PATH, MOVING = range(6)
 COLLAPSE = 0.7
 # Samples are this many steps apart, but nearer at the start, and farther apart in a run of thousands of steps.
 STRIDE, SAMPLES_A_DOUBLING = 8, 256
-# Of what sources and fluxes have brought. Below the second, in half gaps, an error may be the solver's.
-MOST_SUPPLY_ERROR, LEAST_SUPPLY_ERROR = 0.01, 1e-9
 # In half gaps. From this error on, the summary says how to lessen it.
 NOTABLE_ERROR = 0.02
 
@@ -74,7 +71,6 @@ class TimeErrorCheck(Check):
         samples = np.array(self._samples + ([self._sample()] if self._clock.step > self._sampled_step else []))
         if len(samples) < 2 + (self._problem.settings.ts_type == "bdf"):  # One step of BDF shows nothing of its error.
             return Finding()
-        self._refuse_a_wrong_supply()
         half_gap, errors = self._problem.material.half_gap, _errors(samples)
         errors[-1] = np.hypot(errors[-1], 0.0 if self._fading else self._subject.levels.supplied.error)
         worst, lag = errors.argmax(), samples[-1, LAG]
@@ -97,18 +93,6 @@ class TimeErrorCheck(Check):
         if errors[worst] > NOTABLE_ERROR:
             line += ". For less, run with -ts_type bdf -ts_adapt_type basic"
         return Finding({self.name: report}, {"time error": line})
-
-    def _refuse_a_wrong_supply(self) -> None:
-        supplied, is_over = self._subject.levels.supplied, self._schedule.is_over(self._clock)
-        allowed = MOST_SUPPLY_ERROR * supplied.gross + LEAST_SUPPLY_ERROR
-        if is_over and not self._fading and abs(supplied.error) > allowed:
-            settings = self._problem.settings
-            names = " and ".join(f"-{name}" for name in ("source", "wall_flux") if getattr(settings, name))
-            raise InputError(
-                f"steps of {settings.ts_dt:g} are too long for the way in which {names} changes with c: what it has "
-                f"brought by t = {self._clock.time:g} is off by about {abs(supplied.error) / supplied.gross:.1%}. Run "
-                "again with -ts_type bdf -ts_adapt_type basic and a -ts_max_time, or with a smaller -ts_dt."
-            )
 
 
 def _errors(samples: Floats) -> Floats:

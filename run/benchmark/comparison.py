@@ -44,7 +44,7 @@ def twin(bench: Bench) -> None:
 def noise(bench: Bench) -> None:
     """a forward run from noise with epsilon = 0.01, which never settles"""
     boxes, steps = (48, 3) if bench.short else (128, 30)
-    line = f"run -scheme c0ip -penalty 10 -epsilon 0.01 -initial random -mesh_n {boxes} -ts_max_steps"
+    line = f"run -scheme c0ip -penalty 10 -epsilon 0.01 -ts_dt 0.002 -initial random -mesh_n {boxes} -ts_max_steps"
     start = bench.chcda("noise-start", f"{line} 0").folder
     with h5py.File(next(start.glob("checkpoints/*.h5"))) as file:
         table = np.zeros((4 * boxes + 1,) * 2)

@@ -12,7 +12,8 @@ def eight(bench: Bench) -> None:
     boxes, steps = (24, 10) if bench.short else (64, 100)
     print_row("Form", "Unknowns", "Seconds, one", "Eight", "Ratio", "MiB a rank, one", "Eight", header=True)
     for scheme in ("c0ip", "mixed"):
-        line = f"run -scheme {scheme} -epsilon 0.02 -initial random -mesh_n {boxes} -ts_max_steps {steps} -log_view"
+        line = f"run -scheme {scheme} -epsilon 0.02 -ts_dt 0.002 -initial random -mesh_n {boxes}"
+        line += f" -ts_max_steps {steps} -log_view"
         pairs = [
             (bench.chcda(f"one-{scheme}", line), bench.chcda(f"eight-{scheme}", f"{line} -seeds {SEEDS}"))
             for _ in range(bench.rounds)

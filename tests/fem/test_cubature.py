@@ -50,6 +50,7 @@ def test_a_spot_of_any_size_has_its_integral(x, y, digits):
     [
         ("0.4<x<0.41", 2, 0.01),
         ("(hypot(x-.5,y-.5)<.2)-(hypot(x-.5,y-.5)<.19)", 2, math.pi * (0.2**2 - 0.19**2)),
+        ("x-0.5+1e-3*(hypot(x-.4,y-.4)<.01)", 2, math.pi * 1e-7),
         ("1/hypot(x,y)", 2, 2 * math.asinh(1)),
         ("hypot(x-.2-.2*t,y-.4)<.03", 2, math.pi * 0.03**2),
         ("exp(-((x-.4)^2+(y-.3)^2)/1e-4-(t-.3)^2/1e-8)", 2, math.pi**1.5 * 1e-8),

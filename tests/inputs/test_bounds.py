@@ -73,6 +73,7 @@ def test_products_add_up_to_the_formula(text):
         ("0.1*(x<0.5)*(1<t<2)*c*(1-c)", [{"x"}]),
         ("where(t>5,-3*(c-x),0)/t", [set(), {"x"}]),
         ("(x<t)-(x<0.9*t)", [{"x", "t"}]),
+        ("sin(t)*(1-tanh(x-t))+(t<1)", [{"x", "t"}, set()]),
         ("0", []),
     ],
 )

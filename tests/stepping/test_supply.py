@@ -54,10 +54,11 @@ def test_fixed_steps_that_bring_the_wrong_amount_are_refused_also_after_a_restar
     lines = {
         "decay": f"{DECAY} -ts_dt 0.002",
         "pulse": f"{pulse} -ts_max_steps 5",
+        "least": f"{DECAY} -ts_adapt_dt_min 0.002 -output least",
         "later": "run -restart -ts_max_steps 8 -output pulse",
     }
     for outcome in many(lines, tmp_path, 2).values():
-        assert_refused(outcome, "-source changes with c", "-ts_adapt_type basic")
+        assert_refused(outcome, "-source changes with c", "Run again with")
 
 
 def test_a_pulse_that_leaves_no_mass_is_not_stepped_over(tmp_path):
