@@ -1,10 +1,12 @@
-"""Prolongation from the piecewise linear (P1) functions to the quadratic (P2) ones, for p-multigrid."""
+"""The piecewise linear (P1) functions, which are among the quadratic (P2) ones."""
+
+import functools
 
 import numpy as np
 
 from chcda.fem.space import Space
 from chcda.mesh.geometry import edges_of_simplex
-from chcda.support.arrays import Ints
+from chcda.support.arrays import Floats, Ints
 from chcda.support.lazy import sparse
 from chcda.support.runtime import PETSc
 
@@ -17,14 +19,44 @@ def end_vertices(space: Space) -> Ints:
     return ends
 
 
+class LinearSpace(Space):
+    """Its nodes are the vertices of a quadratic space, with the same owners. Making it is collective."""
+
+    def __init__(self, quadratic: Space) -> None:
+        self.mesh, self.comm, self.dimension = quadratic.mesh, quadratic.comm, quadratic.dimension
+        self.volumes, self.gradients, self.measure = quadratic.volumes, quadratic.gradients, quadratic.measure
+        ends = end_vertices(quadratic)
+        is_vertex = ends[:, 0] == np.arange(quadratic.local)
+        vertex_of_node = (np.cumsum(is_vertex) - 1).astype(np.int32)
+        self.local, self.owned = int(is_vertex.sum()), int(is_vertex[: quadratic.owned].sum())
+        self.cell_nodes = vertex_of_node[quadratic.cell_nodes[:, : self.dimension + 1]]
+        self.labels, self.positions = quadratic.labels[is_vertex], quadratic.positions[is_vertex]
+        self.starts = np.cumsum([0, *self.comm.allgather(self.owned)])
+        self.size, self._halos = int(self.starts[-1]), {}
+        numbers = quadratic.with_ghosts(self.starts[self.comm.rank] + vertex_of_node[: quadratic.owned])
+        self.global_numbers = numbers[is_vertex].astype(np.int64)
+        self.ends = vertex_of_node[ends[: quadratic.owned]]  # of the quadratic space's owned nodes
+
+    @functools.cached_property
+    def weights(self) -> Floats:
+        shares = self.volumes[: self.mesh.owned_cells] / (self.dimension + 1)
+        return self.assemble_vector(np.repeat(shares, self.dimension + 1))
+
+    def as_quadratic(self, function: Floats) -> Floats:
+        """Collective. Its values at the quadratic space's owned nodes."""
+        local = self.with_ghosts(function)
+        return (local[self.ends[:, 0]] + local[self.ends[:, 1]]) / 2
+
+    def restricted(self, load: Floats) -> Floats:
+        """Collective. The transpose of `as_quadratic`: ∫ g λ from ∫ g ψ."""
+        return self.sum_ghosts(np.bincount(self.ends.ravel(), np.repeat(load / 2, 2), self.local).astype(float))
+
+
 def linear_interpolation(space: Space) -> PETSc.Mat:
-    """Collective. The matrix that takes values at the vertices to values at all nodes."""
-    ends = end_vertices(space)[: space.owned]
-    is_vertex = ends[:, 0] == np.arange(space.owned)
-    counts = space.comm.allgather(int(is_vertex.sum()))
-    numbers = space.with_ghosts(sum(counts[: space.comm.rank]) + np.cumsum(is_vertex) - 1.0).astype(np.int64)
-    where = np.repeat(np.arange(space.owned), 2), numbers[ends.ravel()]
-    rows = sparse.csr_matrix((np.full(ends.size, 0.5), where), (space.owned, sum(counts)))
+    """Collective. The matrix that takes values at the vertices to values at all nodes, for p-multigrid."""
+    linears = LinearSpace(space)
+    where = np.repeat(np.arange(space.owned), 2), linears.global_numbers[linears.ends.ravel()]
+    rows = sparse.csr_matrix((np.full(linears.ends.size, 0.5), where), (space.owned, linears.size))
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    sizes = (space.owned, space.size), (counts[space.comm.rank], sum(counts))
+    sizes = (space.owned, space.size), (linears.owned, linears.size)
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.comm)

@@ -16,6 +16,7 @@ from chcda.jobs.readings_out import check_readings_target
 from chcda.jobs.recorder import Recorder
 from chcda.jobs.report import Finding, write_report
 from chcda.jobs.request import Request
+from chcda.jobs.resolution_check import ResolutionCheck
 from chcda.jobs.restart import announce_fresh_start, check_observations, describe_run, first_clock, resumed_options
 from chcda.jobs.settings import parse_settings
 from chcda.results.checkpoint import Checkpoint, newest_checkpoint
@@ -56,7 +57,11 @@ class Job:
             unknowns = self.problem.space.size * self.problem.form.fields
             check_lookahead(self.problem.capacity, self.settings, schedule, unknowns)
         self.loop = TimeLoop(self.experiment.simulation, schedule, first_clock(self.problem, schedule))
-        self.checks = checks_of(self.problem, self.experiment, schedule, self.loop.clock)
+        self.checks = [
+            ResolutionCheck(self.problem, self.experiment.simulation, schedule, self.loop.clock),
+            *checks_of(self.problem, self.experiment, schedule, self.loop.clock),
+        ]
+        self.found = Finding()
         self.recorder = Recorder(
             self.problem, self.experiment, schedule, self.folder, describe_run(self.problem), self.checks
         )
@@ -93,15 +98,12 @@ class Job:
             raise InputError(f"{error} {self._save_last_good_state()}") from None
         self.recorder.finish()
         lines = from_root(self.comm, lambda: conclude(self)) if conclude and not reason else {}
-        found = Finding.joined(check.conclude() for check in self.checks)
-        from_root(self.comm, lambda: self._write_report(found))
-        lines |= found.lines
+        self.found = Finding.joined(check.conclude() for check in self.checks)
+        if not from_root(self.comm, self.folder.fit.exists):  # In the folder of a fit, the report is the fit's.
+            from_root(self.comm, lambda: write_report(self.folder.path, self.found.entries))
+        lines |= self.found.lines
         messages.print_summary(self.problem, self.experiment, self.recorder, self.loop, first, reason, lines)
         return STOPPED_EARLY if reason else 0
-
-    def _write_report(self, found: Finding) -> None:
-        if found.entries and not self.folder.fit.exists():  # In the folder of a fit, the report is the fit's.
-            write_report(self.folder.path, found.entries)
 
     def _save_last_good_state(self) -> str:
         self.recorder.finish()

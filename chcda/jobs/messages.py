@@ -44,7 +44,7 @@ def print_summary(
     if clock.step > first.step:
         rows["solver"] = _effort(experiment, clock.step - first.step, loop.rejected)
         defect = max(one.stepper.solver.effort.mass_defect for one in experiment.simulation.trajectories.values())
-        rows["mass check"] = f"before its correction, no step was off by over {defect:.1e} of the half gap, in the mean"
+        rows["mass check"] = f"every step kept the balance of the mean of c to {defect * problem.material.half_gap:.1e}"
     command = f"chcda {request.command} -restart -output" if reason_to_stop else "chcda plot"
     rows |= {
         "results": ", ".join(map(str, recorder.files)),

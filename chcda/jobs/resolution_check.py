@@ -1,0 +1,98 @@
+"""Watches whether the mesh resolves a run, and words the verdict `resolved` with its reason and its mend."""
+
+import dataclasses
+import math
+from typing import Any
+
+from chcda.assimilation.simulation import Simulation
+from chcda.jobs.defaults import grid_of
+from chcda.jobs.problem import Problem
+from chcda.jobs.report import Check, Finding
+from chcda.stepping.schedule import Schedule
+from chcda.stepping.step_size import Clock
+from chcda.verification.resolution import THRESHOLD, Observation, Observer, Record
+
+# A look at a state costs about a step. So the first comes after this many natural times, and each later one when the
+# age has grown by a factor and some steps have passed. The factor is larger in the first thirtieth of the run.
+FIRST_AGE, EARLY_SHARE = 5.0, 1 / 30
+AGE_FACTOR, EARLY_AGE_FACTOR = 1.25, 2.5
+FEWEST_STEPS_BETWEEN = 4
+# The advised box, in ε, with which the mixed form resolved all cases of run/resolution_validation.py. Where the mesh is
+# about that fine already, the advice divides its box by the second number, and so its error by at least 5.
+ADVISED_BOX, LEAST_REFINEMENT = 1.0, 1.5
+
+
+class ResolutionCheck(Check):
+    """It judges the truth of a twin or a sweep, which their estimates approach; and else each trajectory."""
+
+    name = "resolution"
+
+    def __init__(self, problem: Problem, simulation: Simulation, schedule: Schedule, clock: Clock) -> None:
+        self._problem, self._clock, self._end = problem, clock, schedule.end_time
+        self._watched = [simulation.truth] if simulation.truth else simulation.members
+        self._observer = Observer(problem.form, problem.material, problem.iterative)
+        if stored := problem.checkpoint and problem.checkpoint.run.get(self.name):
+            self._last_step, self._records = stored["step"], [Record.restored(one) for one in stored["records"]]
+        else:
+            self._last_step, self._records = clock.step, [Record(self._age(clock.time)) for _ in self._watched]
+
+    def _age(self, time: float) -> float:
+        return (time - self._problem.settings.ts_init_time) * self._problem.material.rate
+
+    def follow(self, clock: Clock) -> None:
+        self._clock, age, last = clock, self._age(clock.time), self._records[0].last
+        is_early = age < EARLY_SHARE * self._age(self._end) < math.inf
+        due = last.age * (EARLY_AGE_FACTOR if is_early else AGE_FACTOR) if last else FIRST_AGE
+        if age >= due and clock.step >= self._last_step + FEWEST_STEPS_BETWEEN:
+            self._last_step, self._records = clock.step, self._with_the_present()
+
+    def _with_the_present(self) -> list[Record]:
+        age, form = self._age(self._clock.time), self._problem.form.name
+        return [
+            record.with_observation(self._observer.observe(one.levels.states[0], age), form)
+            for one, record in zip(self._watched, self._records)
+        ]
+
+    def state(self) -> dict[str, Any]:
+        return {"step": self._last_step, "records": [dataclasses.asdict(record) for record in self._records]}
+
+    def conclude(self) -> Finding:
+        records = self._with_the_present() if self._clock.step > self._last_step else self._records
+        record = max((record.concluded() for record in records), key=lambda record: record.worst_error)
+        seen, error, problem = record.worst, record.worst_error, self._problem
+        resolved = bool(error <= THRESHOLD)
+        details: dict[str, Any] = {"reason": "no step was taken, so the mesh has changed nothing", "advice": ""}
+        if seen is not None:
+            time = problem.settings.ts_init_time + seen.age / problem.material.rate
+            details = {
+                "reason": _reason(error, time),
+                "advice": "" if resolved else self._advice(seen),
+                "time": time,
+                "place": seen.place,
+                "box": seen.box,
+            }
+        entries = {"resolved": resolved, "reason": details["reason"], "advice": details["advice"]}
+        entries["resolution"] = details | {"error_estimate": error, "threshold": THRESHOLD}
+        lines = {"mesh": f"{'resolved' if resolved else 'NOT resolved'}: {details['reason']}"}
+        return Finding(entries, lines | ({} if resolved else {"mend": details["advice"]}))
+
+    def _advice(self, seen: Observation) -> str:
+        problem, settings = self._problem, self._problem.settings
+        fine_enough = ADVISED_BOX * problem.material.finest_length if seen.has_interfaces else math.inf
+        refinement = max(seen.box / fine_enough, LEAST_REFINEMENT)
+        form = " -scheme mixed" if problem.form.name == "c0ip" else ""
+        if grid := grid_of(settings):
+            counts = ",".join(str(math.ceil(count * refinement - 1e-6)) for count in grid.counts)
+            return f"Run it again with -mesh_n {counts}{form}"
+        where = ", ".join(f"{x:.3g}" for x in seen.place)
+        return (
+            f"Make the cells {refinement:.2g} times smaller wherever the solution varies, first of all near ({where}). "
+            f"Or run it again with -dm_refine {settings.dm_refine + math.ceil(math.log2(refinement))}{form}"
+        )
+
+
+def _reason(error: float, time: float) -> str:
+    if error <= THRESHOLD:
+        amount = "less than 0.1%" if error < 0.001 else f"about {100 * error:.1g}%"
+        return f"the mesh shifts the times of events by {amount}"
+    return f"by t = {time:.4g} the mesh has shifted the times of events by roughly {error:.0%}, or has frozen them"

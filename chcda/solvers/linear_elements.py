@@ -1,0 +1,64 @@
+"""Solves a u − ∇·(b ∇u) = g on linear elements: a small problem beside that of a time step."""
+
+import numpy as np
+
+from chcda.fem.assembly import Assembler, cell_loop
+from chcda.fem.linears import LinearSpace
+from chcda.solvers.cholesky.factorisation import Cholesky
+from chcda.solvers.multigrid import has_hypre
+from chcda.solvers.petsc_defaults import NO_OPTIONS
+from chcda.support.arrays import Floats
+from chcda.support.runtime import PETSc
+
+ITERATIVE_TOLERANCE, MOST_ITERATIONS = 1e-6, 200
+
+
+class LinearElementSolver:
+    """It factors, or with `iterative` takes algebraic multigrid. No option reaches it. Every method is collective."""
+
+    def __init__(self, space: LinearSpace, iterative: bool) -> None:
+        self._space, self._iterative, self._assembler = space, iterative, Assembler(space)
+        self._matrix: PETSc.Mat | None = None
+        self._factor: Cholesky | None = None
+        self._ksp: PETSc.KSP | None = None
+
+    def set_coefficients(self, a: Floats, b: Floats) -> None:
+        """Both have a value for each of this rank's own cells, and are positive. The mass matrix is lumped."""
+        space, lumped = self._space, np.eye(self._space.dimension + 1) / (self._space.dimension + 1)
+
+        def matrices(cells: slice) -> Floats:
+            gradients = space.gradients[cells]
+            stiffness = gradients @ np.ascontiguousarray(gradients.transpose(0, 2, 1))
+            return space.volumes[cells, None, None] * (a[cells, None, None] * lumped + b[cells, None, None] * stiffness)
+
+        self._matrix = self._assembler.assemble(cell_loop(space, matrices), self._matrix)
+        if self._iterative:
+            self._set_up_multigrid(self._matrix)
+        else:
+            self._factor = self._factor or Cholesky(self._matrix, space.positions[: space.owned])
+            self._factor.factor(self._matrix)
+
+    def _set_up_multigrid(self, matrix: PETSc.Mat) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp = PETSc.KSP().create(self._space.comm)
+        self._ksp.setOptionsPrefix(NO_OPTIONS + "linear_")
+        self._ksp.setOperators(matrix)
+        self._ksp.setType(PETSc.KSP.Type.CG)
+        self._ksp.getPC().setType("hypre" if has_hypre() else "gamg")
+        self._ksp.setTolerances(rtol=ITERATIVE_TOLERANCE, max_it=MOST_ITERATIONS)
+
+    def solve(self, load: Floats) -> Floats:
+        """u at the owned vertices, from ∫ g λ."""
+        solution = np.empty(len(load))
+        if self._factor is not None:
+            self._factor.solve(load, solution)
+            return solution
+        assert self._ksp is not None and self._matrix is not None
+        unknown, right = self._matrix.createVecs()
+        right.array_w[:] = load
+        self._ksp.solve(right, unknown)
+        solution[:] = unknown.array_r
+        unknown.destroy()
+        right.destroy()
+        return solution

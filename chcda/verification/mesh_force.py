@@ -1,0 +1,163 @@
+"""The force that the mesh exerts on interfaces, beside the true force that drives them.
+
+Moving a state along a vector field V changes it by ∇φ·V, and its exact energy by
+
+    G(V) = −∫ T : ∇V + ∮ e V·n + Γ′(φ) ∇φ·V,      T = e I − ε² ∇φ ⊗ ∇φ,      e = F(φ) + ε²/2 |∇φ|²,
+
+where T is Eshelby's stress and Γ the walls' energy. An exact solution has G(V) = H(V) = ∫ μ ∇φ·V. A discrete one does
+not, as ∇φ·V is not in its space, and G − H is the mesh's force: the residual, weighted with the motion of an interface.
+It shows both how cells pin an interface, and how its tension varies on a graded mesh.
+
+Forces are taken along the normal at each vertex, and averaged along the interfaces over a given length. Shorter bumps
+relax quickly and delay nothing. The average does not reach from one drop to the next, so what drives ripening stays.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from chcda.fem.assembly import chunks
+from chcda.fem.element import basis, basis_slopes
+from chcda.fem.facets import wall_facets
+from chcda.fem.linears import LinearSpace
+from chcda.fem.nonlinear_integral import Region
+from chcda.fem.quadrature import simplex_rule
+from chcda.model.forms import Form
+from chcda.solvers.linear_elements import LinearElementSolver
+from chcda.support.arrays import Floats, Ints
+from chcda.support.parallel import summed
+from chcda.verification.potential import ChemicalPotential
+
+# That of the forms' own rule, so that the error of quadrature is not taken for the mesh's.
+DEGREE = 8
+# ε|∇φ| is 0.7 in the middle of an interface, and this at 3.5 ε from it. Beyond, a vertex's weight fades out.
+EDGE_OF_AN_INTERFACE = 0.02
+# A cell in which φ varies by less than this is in a phase, and is passed over.
+UNIFORM = 1e-5
+# What the phases weigh beside an interface. It only keeps the average's matrix definite.
+WEIGHT_OF_THE_PHASES = 1e-7
+# After two rounds the mesh's short bumps on a drop at rest still showed, and after three they did not.
+AVERAGING_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class Forces:
+    """As differences of the chemical potential along the interfaces."""
+
+    true: float  # the root mean square of the true force
+    lost: float  # the share of it that the mesh takes away; negative where the mesh adds to it
+
+
+class MeshForce:
+    """Making it, and every public method, is collective."""
+
+    def __init__(self, form: Form, iterative: bool) -> None:
+        self._form, self._space, self._linears = form, form.space, LinearSpace(form.space)
+        self._potential = ChemicalPotential(form, self._linears, iterative)
+        self._average = LinearElementSolver(self._linears, iterative)
+        self._facets = wall_facets(form.space)
+
+    def forces(self, state: Floats, length: float) -> Forces:
+        """Averaged over that length."""
+        space, linears, epsilon = self._space, self._linears, self._form.epsilon
+        phi, mu = space.with_ghosts(state[:: self._form.fields]), space.with_ghosts(self._potential(state))
+        (exact, discrete, normals), steepness = self._vertex_vectors(phi, mu)
+        # ∫ |∇φ| λ is twice a vertex's share of the interfaces.
+        shares = np.linalg.norm(normals, axis=1)
+        fading = np.minimum(1, epsilon * shares / (EDGE_OF_AN_INTERFACE * linears.weights))
+        normals *= (fading / np.maximum(shares, np.finfo(float).tiny))[:, None]
+        loads = [np.einsum("vx,vx->v", force, normals) for force in (exact, exact - discrete)]
+
+        density = steepness * np.minimum(1, steepness / EDGE_OF_AN_INTERFACE) + WEIGHT_OF_THE_PHASES
+        self._average.set_coefficients(
+            density / epsilon, 2 * length**2 * (steepness**2 + WEIGHT_OF_THE_PHASES**2) / epsilon
+        )
+        shares *= fading
+        total = summed(space.comm, [shares.sum()])[0]
+        if not total > 0:
+            return Forces(0.0, 0.0)
+        true, spurious = (self._averaged(load, shares, total) for load in loads)
+        squared, along = summed(space.comm, [shares @ true**2, shares @ (true * spurious)]) / total
+        return Forces(math.sqrt(squared), along / squared if squared > 0 else 0.0)
+
+    def _averaged(self, load: Floats, shares: Floats, total: float) -> Floats:
+        """Less its mean, since a potential that is the same on all interfaces moves none."""
+        for _ in range(AVERAGING_ROUNDS):
+            potential = self._average.solve(load - shares * summed(self._space.comm, [load.sum()])[0] / total)
+            load = shares * potential
+        return potential - summed(self._space.comm, [load.sum()])[0] / total
+
+    def _vertex_vectors(self, phi: Floats, mu: Floats) -> tuple[list[Floats], Floats]:
+        """G(λ eₖ), H(λ eₖ) and ∫ λ ∇φ at the owned vertices; and the root mean square of ε|∇φ| in each own cell."""
+        space, linears, d = self._space, self._linears, self._space.dimension
+        own = space.cell_nodes[: space.mesh.owned_cells]
+        varies = functools.reduce(np.logical_or, (abs(phi[nodes] - phi[own[:, 0]]) > UNIFORM for nodes in own.T[1:]))
+        cells, steepness = np.flatnonzero(varies), np.zeros(len(own))
+        vectors = np.empty((3, len(cells), d + 1, d))
+        for some in chunks(len(cells)):
+            vectors[:, some], steepness[cells[some]] = self._in_cells(cells[some], phi, mu)
+        place = np.cumsum(varies) - 1
+        for on_walls, forces in self._on_walls(phi, varies):
+            np.add.at(vectors[0], place[on_walls], forces)
+        vertices = linears.cell_nodes[cells].ravel()
+
+        def summed_at_vertices(values: Floats) -> Floats:
+            return linears.sum_ghosts(np.bincount(vertices, values.ravel(), linears.local).astype(float))
+
+        return [np.column_stack([summed_at_vertices(one[..., k]) for k in range(d)]) for one in vectors], steepness
+
+    def _slopes(self, cells: Ints, values: Floats) -> Floats:
+        """∇φ at the cells' corners, between which it is linear."""
+        corners = self._space.dimension + 1
+        return (values @ _tables(corners - 1)[2]).reshape(-1, corners, corners) @ self._space.gradients[cells]
+
+    def _in_cells(self, cells: Ints, phi: Floats, mu: Floats) -> tuple[tuple[Floats, Floats, Floats], Floats]:
+        space, kappa, corners = self._space, self._form.epsilon**2, self._space.dimension + 1
+        (psi, weights, _, moments), nodes, volumes = (
+            _tables(space.dimension),
+            space.cell_nodes[cells],
+            space.volumes[cells],
+        )
+        values, gradients = phi[nodes], space.gradients[cells]
+        slopes = self._slopes(cells, values)
+        # The mean of λᵥ λw is (1 + δᵥw)/((d + 1)(d + 2)).
+        normals = (slopes + np.einsum("cvx->cx", slopes)[:, None]) * (volumes / (corners * (corners + 1)))[
+            :, None, None
+        ]
+        outer = np.ascontiguousarray(slopes.transpose(0, 2, 1)) @ normals
+        squared = np.einsum("cxx->c", outer)
+        energy = volumes * (self._form.free_energy.density(values @ psi.T) @ weights) + kappa / 2 * squared
+        exact = gradients @ (kappa * outer) - energy[:, None, None] * gradients
+        discrete = (volumes[:, None] * mu[nodes] @ moments).reshape(-1, corners, corners) @ slopes
+        return (exact, discrete, normals), np.sqrt(kappa * squared / volumes)
+
+    def _on_walls(self, phi: Floats, varies: np.ndarray) -> list[tuple[Ints, Floats]]:
+        """Cells, and the walls' part of G at their corners."""
+        space, form, parts = self._space, self._form, []
+        facets = self._facets
+        everywhere = Region.of_facets(facets, DEGREE)
+        for region, law in [(everywhere, None), *form.wall_energy.laws]:
+            for corner, (cells, measures, points) in enumerate(region._parts):
+                cells, weights = cells[varies[cells]], np.outer(measures[varies[cells]], region._weights)
+                values = phi[space.cell_nodes[cells]]
+                at_points, slopes = values @ basis(points).T, points @ self._slopes(cells, values)
+                if law is None:
+                    energy = form.free_energy.density(at_points) + form.epsilon**2 / 2 * (slopes**2).sum(axis=2)
+                    inward = space.gradients[cells, corner]
+                    traction = -energy[..., None] * (inward / np.linalg.norm(inward, axis=1, keepdims=True))[:, None]
+                else:
+                    places = (points @ space.mesh.corners[cells]).reshape(-1, space.dimension)
+                    traction = law(1, places, at_points.ravel()).reshape(*at_points.shape, 1) * slopes
+                parts.append((cells, points.T @ (weights[..., None] * traction)))
+        return parts
+
+
+@functools.cache
+def _tables(dimension: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """ψ at the points of the rule; its weights; ∂ψᵢ/∂λₖ at the corners, (nodes, corners × k); the mean of ψᵢ λᵥ λw."""
+    points, weights = simplex_rule(dimension, DEGREE)
+    psi, slopes = basis(points), basis_slopes(np.eye(dimension + 1)).transpose(1, 0, 2)
+    moments = np.einsum("q,qi,qv,qw->ivw", weights, psi, points, points)
+    return psi, weights, slopes.reshape(len(slopes), -1), moments.reshape(len(moments), -1)
