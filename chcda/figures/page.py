@@ -1,4 +1,4 @@
-"""The layout that every summary shares: a title, the verdict, rows of panels, and maps of fields."""
+"""The layout that every summary shares: a title, the verdicts, rows of panels, and maps of fields."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ class Page:
     caption: str
     wells: tuple[float, float]
     verdict: Verdict | None
+    verdict_on_the_mesh: Verdict | None = None
 
     def draw(
         self,
@@ -35,15 +36,16 @@ class Page:
     ) -> Figure:
         """`below` is the height of a last area, and what draws it."""
         sections = sections_of(mesh) if mesh is not None and maps else []
-        heights = [0.65 if self.caption else 0.4] + ([self.verdict.height] if self.verdict else [])
+        banners = [one for one in (self.verdict_on_the_mesh, self.verdict) if one]
+        heights = [0.65 if self.caption else 0.4] + [banner.height for banner in banners]
         heights += [ROW_HEIGHT] * len(rows) + ([map_layout(sections, len(maps))[1][1]] if sections else [])
         heights += [below[0]] if below else []
         with style.figure(style.WIDTH, sum(heights)) as figure:
             head, *areas = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False).flat
             head.text(0.01, 0.85, self.title, size=14, weight="bold", va="top", in_layout=False)
             head.text(0.01, 0.1, self.caption, color=style.GREY, in_layout=False)
-            if self.verdict:
-                self.verdict.draw_banner(areas.pop(0))
+            for banner in banners:
+                banner.draw_banner(areas.pop(0))
             for area, panels in zip(areas, rows):
                 for axes, panel in zip(area.subplots(1, len(panels), squeeze=False).flat, panels):
                     panel(axes)

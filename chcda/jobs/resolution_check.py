@@ -6,6 +6,7 @@ from typing import Any
 
 from chcda.assimilation.simulation import Simulation
 from chcda.jobs.defaults import grid_of
+from chcda.jobs.mesh_defaults import LARGEST_BOX
 from chcda.jobs.problem import Problem
 from chcda.jobs.report import Check, Finding
 from chcda.stepping.schedule import Schedule
@@ -13,13 +14,14 @@ from chcda.stepping.step_size import Clock
 from chcda.verification.resolution import THRESHOLD, Observation, Observer, Record
 
 # A look at a state costs about a step. So the first comes after this many natural times, and each later one when the
-# age has grown by a factor and some steps have passed. The factor is larger in the first thirtieth of the run.
-FIRST_AGE, EARLY_SHARE = 5.0, 1 / 30
-AGE_FACTOR, EARLY_AGE_FACTOR = 1.25, 2.5
-FEWEST_STEPS_BETWEEN = 4
-# The advised box, in ε, with which the mixed form resolved all cases of run/resolution_validation.py. Where the mesh is
-# about that fine already, the advice divides its box by the second number, and so its error by at least 5.
-ADVISED_BOX, LEAST_REFINEMENT = 1.0, 1.5
+# age has grown by a factor and some steps have passed.
+FIRST_AGE, AGE_FACTOR, FEWEST_STEPS_BETWEEN = 5.0, 1.25, 4
+# The factor is larger in the first thirtieth of the run, and while the roughness is that of boxes under 0.6 ε, whose
+# force no longer swings as an interface crosses them.
+LARGER_AGE_FACTOR, EARLY_SHARE, SMOOTH = 2.5, 1 / 30, 0.1
+# The advice is the default mesh's box for the mixed form, or one that is at least this many times smaller than now. That
+# divides the error by 5 or more.
+LEAST_REFINEMENT = 1.5
 
 
 class ResolutionCheck(Check):
@@ -42,7 +44,9 @@ class ResolutionCheck(Check):
     def follow(self, clock: Clock) -> None:
         self._clock, age, last = clock, self._age(clock.time), self._records[0].last
         is_early = age < EARLY_SHARE * self._age(self._end) < math.inf
-        due = last.age * (EARLY_AGE_FACTOR if is_early else AGE_FACTOR) if last else FIRST_AGE
+        due = (
+            last.age * (LARGER_AGE_FACTOR if is_early or last.roughness < SMOOTH else AGE_FACTOR) if last else FIRST_AGE
+        )
         if age >= due and clock.step >= self._last_step + FEWEST_STEPS_BETWEEN:
             self._last_step, self._records = clock.step, self._with_the_present()
 
@@ -73,12 +77,12 @@ class ResolutionCheck(Check):
             }
         entries = {"resolved": resolved, "reason": details["reason"], "advice": details["advice"]}
         entries["resolution"] = details | {"error_estimate": error, "threshold": THRESHOLD}
-        lines = {"mesh": f"{'resolved' if resolved else 'NOT resolved'}: {details['reason']}"}
+        lines = {"resolution": f"{'resolved' if resolved else 'NOT resolved'}: {details['reason']}"}
         return Finding(entries, lines | ({} if resolved else {"mend": details["advice"]}))
 
     def _advice(self, seen: Observation) -> str:
         problem, settings = self._problem, self._problem.settings
-        fine_enough = ADVISED_BOX * problem.material.finest_length if seen.has_interfaces else math.inf
+        fine_enough = LARGEST_BOX["mixed"] * problem.material.finest_length if seen.has_interfaces else math.inf
         refinement = max(seen.box / fine_enough, LEAST_REFINEMENT)
         form = " -scheme mixed" if problem.form.name == "c0ip" else ""
         if grid := grid_of(settings):

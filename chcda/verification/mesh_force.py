@@ -14,6 +14,7 @@ relax quickly and delay nothing. The average does not reach from one drop to the
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,7 @@ from chcda.fem.quadrature import simplex_rule
 from chcda.model.forms import Form
 from chcda.solvers.linear_elements import LinearElementSolver
 from chcda.support.arrays import Floats, Ints
+from chcda.support.native import kernel
 from chcda.support.parallel import summed
 from chcda.verification.potential import ChemicalPotential
 
@@ -34,8 +36,6 @@ from chcda.verification.potential import ChemicalPotential
 DEGREE = 8
 # ε|∇φ| is 0.7 in the middle of an interface, and this at 3.5 ε from it. Beyond, a vertex's weight fades out.
 EDGE_OF_AN_INTERFACE = 0.02
-# A cell in which φ varies by less than this is in a phase, and is passed over.
-UNIFORM = 1e-5
 # What the phases weigh beside an interface. It only keeps the average's matrix definite.
 WEIGHT_OF_THE_PHASES = 1e-7
 # After two rounds the mesh's short bumps on a drop at rest still showed, and after three they did not.
@@ -57,7 +57,7 @@ class MeshForce:
         self._form, self._space, self._linears = form, form.space, LinearSpace(form.space)
         self._potential = ChemicalPotential(form, self._linears, iterative)
         self._average = LinearElementSolver(self._linears, iterative)
-        self._facets = wall_facets(form.space)
+        self._boundary = Region.of_facets(wall_facets(form.space), DEGREE)
 
     def forces(self, state: Floats, length: float) -> Forces:
         """Averaged over that length."""
@@ -89,75 +89,53 @@ class MeshForce:
             load = shares * potential
         return potential - summed(self._space.comm, [load.sum()])[0] / total
 
-    def _vertex_vectors(self, phi: Floats, mu: Floats) -> tuple[list[Floats], Floats]:
-        """G(λ eₖ), H(λ eₖ) and ∫ λ ∇φ at the owned vertices; and the root mean square of ε|∇φ| in each own cell."""
-        space, linears, d = self._space, self._linears, self._space.dimension
-        own = space.cell_nodes[: space.mesh.owned_cells]
-        varies = functools.reduce(np.logical_or, (abs(phi[nodes] - phi[own[:, 0]]) > UNIFORM for nodes in own.T[1:]))
-        cells, steepness = np.flatnonzero(varies), np.zeros(len(own))
-        vectors = np.empty((3, len(cells), d + 1, d))
-        for some in chunks(len(cells)):
-            vectors[:, some], steepness[cells[some]] = self._in_cells(cells[some], phi, mu)
-        place = np.cumsum(varies) - 1
-        for on_walls, forces in self._on_walls(phi, varies):
-            np.add.at(vectors[0], place[on_walls], forces)
-        vertices = linears.cell_nodes[cells].ravel()
-
-        def summed_at_vertices(values: Floats) -> Floats:
-            return linears.sum_ghosts(np.bincount(vertices, values.ravel(), linears.local).astype(float))
-
-        return [np.column_stack([summed_at_vertices(one[..., k]) for k in range(d)]) for one in vectors], steepness
-
-    def _slopes(self, cells: Ints, values: Floats) -> Floats:
-        """∇φ at the cells' corners, between which it is linear."""
-        corners = self._space.dimension + 1
-        return (values @ _tables(corners - 1)[2]).reshape(-1, corners, corners) @ self._space.gradients[cells]
-
-    def _in_cells(self, cells: Ints, phi: Floats, mu: Floats) -> tuple[tuple[Floats, Floats, Floats], Floats]:
-        space, kappa, corners = self._space, self._form.epsilon**2, self._space.dimension + 1
-        (psi, weights, _, moments), nodes, volumes = (
-            _tables(space.dimension),
-            space.cell_nodes[cells],
-            space.volumes[cells],
+    def _vertex_vectors(self, phi: Floats, mu: Floats) -> tuple[Floats, Floats]:
+        """G(λ eₓ), H(λ eₓ) and ∫ λ ∇φ at the owned vertices; and the root mean square of ε|∇φ| in each own cell."""
+        space, linears, d, cells = self._space, self._linears, self._space.dimension, self._space.mesh.owned_cells
+        psi, weights, slope_table, moment_table = _tables(d)
+        bulk, mean_squares, vectors = np.empty(cells), np.empty(cells), np.zeros((linears.local, 3, d))
+        for some in chunks(cells):
+            bulk[some] = self._form.free_energy.density(phi[space.cell_nodes[some]] @ psi.T) @ weights
+        kernel("add_vertex_forces", "int, long, int[], int[], " + "double[], " * 5 + "double" + ", double[]" * 4)(
+            d,
+            cells,
+            *map(np.ascontiguousarray, (space.cell_nodes, linears.cell_nodes, space.volumes, space.gradients)),
+            slope_table,
+            moment_table,
+            bulk,
+            self._form.epsilon**2,
+            phi,
+            mu,
+            vectors,
+            mean_squares,
         )
-        values, gradients = phi[nodes], space.gradients[cells]
-        slopes = self._slopes(cells, values)
-        # The mean of λᵥ λw is (1 + δᵥw)/((d + 1)(d + 2)).
-        normals = (slopes + np.einsum("cvx->cx", slopes)[:, None]) * (volumes / (corners * (corners + 1)))[
-            :, None, None
-        ]
-        outer = np.ascontiguousarray(slopes.transpose(0, 2, 1)) @ normals
-        squared = np.einsum("cxx->c", outer)
-        energy = volumes * (self._form.free_energy.density(values @ psi.T) @ weights) + kappa / 2 * squared
-        exact = gradients @ (kappa * outer) - energy[:, None, None] * gradients
-        discrete = (volumes[:, None] * mu[nodes] @ moments).reshape(-1, corners, corners) @ slopes
-        return (exact, discrete, normals), np.sqrt(kappa * squared / volumes)
+        for on_walls, forces in self._on_walls(phi):
+            np.add.at(vectors[:, 0], linears.cell_nodes[on_walls], forces)
+        owned = linears.sum_ghosts(vectors.ravel(), 3 * d).reshape(-1, 3, d)
+        return owned.transpose(1, 0, 2), self._form.epsilon * np.sqrt(mean_squares)
 
-    def _on_walls(self, phi: Floats, varies: np.ndarray) -> list[tuple[Ints, Floats]]:
+    def _on_walls(self, phi: Floats) -> Iterator[tuple[Ints, Floats]]:
         """Cells, and the walls' part of G at their corners."""
-        space, form, parts = self._space, self._form, []
-        facets = self._facets
-        everywhere = Region.of_facets(facets, DEGREE)
-        for region, law in [(everywhere, None), *form.wall_energy.laws]:
-            for corner, (cells, measures, points) in enumerate(region._parts):
-                cells, weights = cells[varies[cells]], np.outer(measures[varies[cells]], region._weights)
-                values = phi[space.cell_nodes[cells]]
-                at_points, slopes = values @ basis(points).T, points @ self._slopes(cells, values)
+        space, form = self._space, self._form
+        for region, law in [(self._boundary, None), *form.wall_energy.laws]:
+            for cells, measures, points in region._parts:
+                values, weights = phi[space.cell_nodes[cells]], np.outer(measures, region._weights)
+                at_points = values @ basis(points).T
+                slopes = np.tensordot(values, basis_slopes(points), (1, 1)) @ space.gradients[cells]
                 if law is None:
                     energy = form.free_energy.density(at_points) + form.epsilon**2 / 2 * (slopes**2).sum(axis=2)
-                    inward = space.gradients[cells, corner]
-                    traction = -energy[..., None] * (inward / np.linalg.norm(inward, axis=1, keepdims=True))[:, None]
+                    inward = space.gradients[cells, points[0].argmin(), None]  # of the λ that is 0 on the facet
+                    traction = -energy[..., None] * inward / np.linalg.norm(inward, axis=2, keepdims=True)
                 else:
                     places = (points @ space.mesh.corners[cells]).reshape(-1, space.dimension)
                     traction = law(1, places, at_points.ravel()).reshape(*at_points.shape, 1) * slopes
-                parts.append((cells, points.T @ (weights[..., None] * traction)))
-        return parts
+                yield cells, points.T @ (weights[..., None] * traction)
 
 
 @functools.cache
 def _tables(dimension: int) -> tuple[Floats, Floats, Floats, Floats]:
-    """ψ at the points of the rule; its weights; ∂ψᵢ/∂λₖ at the corners, (nodes, corners × k); the mean of ψᵢ λᵥ λw."""
+    """ψ at the points of the rule; its weights; ∂ψᵢ/∂λₖ at each corner v, by (i, v, k); the mean of ψᵢ λᵥ λw."""
     points, weights = simplex_rule(dimension, DEGREE)
     psi, slopes = basis(points), basis_slopes(np.eye(dimension + 1)).transpose(1, 0, 2)
     moments = np.einsum("q,qi,qv,qw->ivw", weights, psi, points, points)
-    return psi, weights, slopes.reshape(len(slopes), -1), moments.reshape(len(moments), -1)
+    return psi, weights, np.ascontiguousarray(slopes), np.ascontiguousarray(moments)

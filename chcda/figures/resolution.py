@@ -1,0 +1,24 @@
+"""The banner that says whether the mesh resolved the solution."""
+
+import textwrap
+
+from chcda.figures import style
+from chcda.figures.verdict import LETTERS_IN_A_LINE, MOST_LINES, Verdict
+from chcda.results.reader import SavedResults
+
+
+def caption_of_the_mesh(results: SavedResults) -> str:
+    return "the mesh resolves the solution" if (results.report or {}).get("resolved") is True else ""
+
+
+def banner_of_the_mesh(results: SavedResults) -> Verdict | None:
+    """Only a mesh that failed gets one."""
+    report = results.report or {}
+    if report.get("resolved") is not False:
+        return None
+    details = report["resolution"] if isinstance(report.get("resolution"), dict) else {}
+    sentences = (" ".join(str(details.get(part) or "").split()) for part in ("reason", "advice"))
+    text = " ".join(f"{one[0].upper()}{one[1:]}." for one in sentences if one)
+    lines = textwrap.wrap(text, LETTERS_IN_A_LINE, max_lines=MOST_LINES, break_on_hyphens=False)
+    lines = [style.literal(line, LETTERS_IN_A_LINE) for line in lines]
+    return Verdict(False, "THE MESH DOES NOT RESOLVE THE SOLUTION", lines, {}, 0.0)
