@@ -74,7 +74,7 @@ def _asks_for_c0ip(settings: Settings) -> bool:
 
 
 def too_coarse_for_c0ip(settings: Settings) -> str | None:
-    """For a mesh that `mesh_defaults` chose: why -scheme auto takes the mixed form, which is cheaper than a finer one."""
+    """For a mesh that `mesh_defaults` chose: why -scheme auto takes the mixed form, in the place of more boxes."""
     if (grid := grid_of(settings)) is None or _asks_for_c0ip(settings):
         return None
     box = max(np.divide(grid.lengths, grid.counts)) / 2**settings.dm_refine / material_of(settings).epsilon

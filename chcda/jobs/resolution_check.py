@@ -19,7 +19,7 @@ FIRST_AGE, AGE_FACTOR, FEWEST_STEPS_BETWEEN = 5.0, 1.25, 4
 # The factor is larger in the first thirtieth of the run, and while the roughness is that of boxes under 0.6 ε, whose
 # force no longer swings as an interface crosses them.
 LARGER_AGE_FACTOR, EARLY_SHARE, SMOOTH = 2.5, 1 / 30, 0.1
-# The advice is the default mesh's box for the mixed form, or one that is at least this many times smaller than now. That
+# The advice is the default mesh's box for the mixed form, or one at least this many times smaller than now, which
 # divides the error by 5 or more.
 LEAST_REFINEMENT = 1.5
 
