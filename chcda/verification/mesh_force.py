@@ -38,7 +38,7 @@ DEGREE = 8
 EDGE_OF_AN_INTERFACE = 0.02
 # What the phases weigh beside an interface. It only keeps the average's matrix definite.
 WEIGHT_OF_THE_PHASES = 1e-7
-# After two rounds the mesh's short bumps on a drop at rest still showed, and after three they did not.
+# The true force has short bumps, even on a drop at rest. After two rounds they still showed, and after three not.
 AVERAGING_ROUNDS = 3
 
 
@@ -46,8 +46,9 @@ AVERAGING_ROUNDS = 3
 class Forces:
     """As differences of the chemical potential along the interfaces."""
 
-    true: float  # the root mean square of the true force
-    lost: float  # the share of it that the mesh takes away; negative where the mesh adds to it
+    acting: float  # the root mean square of the force that moves them
+    true: float  # that of the force that should
+    lost: float  # the share of the true force that the mesh takes away; negative where it adds to it
 
 
 class MeshForce:
@@ -63,33 +64,36 @@ class MeshForce:
         """Averaged over that length."""
         space, linears, epsilon = self._space, self._linears, self._form.epsilon
         phi, mu = space.with_ghosts(state[:: self._form.fields]), space.with_ghosts(self._potential(state))
-        (exact, discrete, normals), steepness = self._vertex_vectors(phi, mu)
+        (exact, discrete, normals), steepness = self.vertex_vectors(phi, mu)
         # ∫ |∇φ| λ is twice a vertex's share of the interfaces.
         shares = np.linalg.norm(normals, axis=1)
         fading = np.minimum(1, epsilon * shares / (EDGE_OF_AN_INTERFACE * linears.weights))
         normals *= (fading / np.maximum(shares, np.finfo(float).tiny))[:, None]
-        loads = [np.einsum("vx,vx->v", force, normals) for force in (exact, exact - discrete)]
-
-        density = steepness * np.minimum(1, steepness / EDGE_OF_AN_INTERFACE) + WEIGHT_OF_THE_PHASES
-        self._average.set_coefficients(
-            density / epsilon, 2 * length**2 * (steepness**2 + WEIGHT_OF_THE_PHASES**2) / epsilon
-        )
         shares *= fading
-        total = summed(space.comm, [shares.sum()])[0]
-        if not total > 0:
-            return Forces(0.0, 0.0)
-        true, spurious = (self._averaged(load, shares, total) for load in loads)
-        squared, along = summed(space.comm, [shares @ true**2, shares @ (true * spurious)]) / total
-        return Forces(math.sqrt(squared), along / squared if squared > 0 else 0.0)
+        if not (total := summed(space.comm, [shares.sum()])[0]) > 0:
+            return Forces(0.0, 0.0, 0.0)
+        shares /= total
+        exact, discrete = (np.einsum("vx,vx->v", force, normals) / total for force in (exact, discrete))
 
-    def _averaged(self, load: Floats, shares: Floats, total: float) -> Floats:
+        # Diffusion with the weight ε|∇φ|², whose integral across an interface is 0.94, stays within the interfaces.
+        density = steepness * np.minimum(1, steepness / EDGE_OF_AN_INTERFACE) + WEIGHT_OF_THE_PHASES
+        conductivity = 2 * length**2 * (steepness**2 + WEIGHT_OF_THE_PHASES**2)
+        self._average.set_coefficients(density / (epsilon * total), conductivity / (epsilon * total))
+        acting = self._averaged(discrete, shares, 1)
+        true, spurious = (self._averaged(load, shares, AVERAGING_ROUNDS) for load in (exact, exact - discrete))
+        of_acting, of_true, along = summed(
+            space.comm, [shares @ acting**2, shares @ true**2, shares @ (true * spurious)]
+        )
+        return Forces(math.sqrt(of_acting), math.sqrt(of_true), along / of_true if of_true > 0 else 0.0)
+
+    def _averaged(self, load: Floats, shares: Floats, rounds: int) -> Floats:
         """Less its mean, since a potential that is the same on all interfaces moves none."""
-        for _ in range(AVERAGING_ROUNDS):
-            potential = self._average.solve(load - shares * summed(self._space.comm, [load.sum()])[0] / total)
+        for _ in range(rounds):
+            potential = self._average.solve(load - shares * summed(self._space.comm, [load.sum()])[0])
             load = shares * potential
-        return potential - summed(self._space.comm, [load.sum()])[0] / total
+        return potential - summed(self._space.comm, [load.sum()])[0]
 
-    def _vertex_vectors(self, phi: Floats, mu: Floats) -> tuple[Floats, Floats]:
+    def vertex_vectors(self, phi: Floats, mu: Floats) -> tuple[Floats, Floats]:
         """G(λ eₓ), H(λ eₓ) and ∫ λ ∇φ at the owned vertices; and the root mean square of ε|∇φ| in each own cell."""
         space, linears, d, cells = self._space, self._linears, self._space.dimension, self._space.mesh.owned_cells
         psi, weights, slope_table, moment_table = _tables(d)

@@ -31,6 +31,8 @@ TENSION_ERROR = {"c0ip": (0.04, 1), "mixed": (0.028, 2)}
 # A lag counts in full once interfaces move this many ε in the time since the start, or waves have had this many natural
 # times in which to grow. Where nothing happens, nothing is late.
 EVENTFUL_DISTANCE, EVENTFUL_AGE = 4.0, 20.0
+# Interfaces that should move less than this many ε in that time are at rest, and have no speed to lose.
+AT_REST = 0.01
 # Interfaces have formed once φ spans this part of the gap between two phases.
 SEPARATED = 0.75
 # Stable ripples below the first size are no event, and may be the solver's. Any below the second are round-off.
@@ -135,8 +137,9 @@ class Observer:
         epsilon = self._form.epsilon
         reach = min((age / 2) ** (1 / 3), self._space.mesh.diameter / epsilon)
         forces = self._mesh_force.forces(state, epsilon * max(reach, LEAST_AVERAGING))
+        true, acting = (2 * force * reach**2 for force in (forces.true, forces.acting))  # as distances, in ε
         # The root lets a slight drift count that the mesh has stopped altogether, since ripening would feed on it.
-        return forces.lost, math.sqrt(2 * forces.true * reach**2 / EVENTFUL_DISTANCE)
+        return forces.lost * true**2 / (true**2 + AT_REST**2), math.sqrt(max(true, acting) / EVENTFUL_DISTANCE)
 
     def _roughest(self, jumps: Floats) -> tuple[tuple[float, ...], float]:
         space, mesh, own = self._space, self._space.mesh, None
