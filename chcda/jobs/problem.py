@@ -18,7 +18,7 @@ from chcda.jobs.domain import Shape, make_domain
 from chcda.jobs.initial_state import InitialStates, parse_state
 from chcda.jobs.limits import Capacity, check_scales
 from chcda.jobs.material import against_c0ip, describe_material, material_of
-from chcda.jobs.mesh_defaults import mesh_defaults
+from chcda.jobs.mesh_defaults import mesh_defaults, too_coarse_for_c0ip
 from chcda.jobs.observations import Observations, shape_of_mask
 from chcda.jobs.request import Request
 from chcda.jobs.settings import parse_settings
@@ -159,6 +159,7 @@ class Problem:
             for_the_material
             or self.domain.c0ip_obstacle
             or ("it is far more accurate on tetrahedra" if on_tetrahedra else None)
+            or (too_coarse_for_c0ip(self.settings) if self.checkpoint or "mesh_n" not in self.request.given else None)
         )
 
     def _make_form(self) -> Form:

@@ -82,7 +82,9 @@ class ResolutionCheck(Check):
 
     def _advice(self, seen: Observation) -> str:
         problem, settings = self._problem, self._problem.settings
-        fine_enough = LARGEST_BOX["mixed"] * problem.material.finest_length if seen.has_interfaces else math.inf
+        fine_enough = (
+            LARGEST_BOX["mixed"] * problem.material.finest_length if problem.material.free_energy.gaps else math.inf
+        )
         refinement = max(seen.box / fine_enough, LEAST_REFINEMENT)
         form = " -scheme mixed" if problem.form.name == "c0ip" else ""
         if grid := grid_of(settings):

@@ -26,7 +26,7 @@ from chcda.verification.mesh_force import MeshForce
 THRESHOLD = 0.04
 # By form, the factor and the power of the roughness that give the error in a wave's rate of growth, and in the tension
 # of an interface. C0-IP is of second order in both, and the mixed form of fourth.
-GROWTH_ERROR = {"c0ip": (0.41, 1), "mixed": (0.018, 2)}
+GROWTH_ERROR = {"c0ip": (0.41, 1), "mixed": (0.028, 2)}
 TENSION_ERROR = {"c0ip": (0.04, 1), "mixed": (0.028, 2)}
 # A lag counts in full once interfaces move this many ε in the time since the start, or waves have had this many natural
 # times in which to grow. Where nothing happens, nothing is late.

@@ -17,6 +17,7 @@ from chcda.results.reader import SavedResults
 STRIP = "run -epsilon 0.01 -mesh_length 1,0.25 -output_interval 0"
 NEARLY_EQUAL = f"{STRIP} -initial tanh(max(0.15-hypot(x-.28,y),0.149-hypot(x-.72,y))/0.01414) -ts_max_time"
 UNEQUAL = "-initial tanh(max(0.15-hypot(x-.3,y),0.12-hypot(x-.72,y))/0.01414) -ts_max_time 2"
+RIGHT_NEARLY, RIGHT_UNEQUAL = 8.45, 1.628
 GRADED = """SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 0.25};
 Field[1] = MathEval; Background Field = 1; Mesh.MeshSizeExtendFromBoundary = 0; Mesh.MeshSizeFromPoints = 0;
 Field[1].F = "Min(0.08, 0.012 + Max(0, Min(Sqrt((x-0.3)^2+y^2) - 0.23, SECOND)))";
@@ -36,7 +37,7 @@ def time_of_the_collapse(folder, relaxed=0.5):
 
 
 def test_with_no_numerical_option_the_smaller_drop_collapses_on_time(tmp_path):
-    done = launch.chcda(f"{NEARLY_EQUAL} 7 -output drops", cwd=tmp_path, ranks=2)
+    done = launch.chcda(f"{NEARLY_EQUAL} 10 -output drops", cwd=tmp_path, ranks=2)
     assert time_of_the_collapse(tmp_path / "drops") == pytest.approx(RIGHT_NEARLY, rel=0.02)
     assert "too coarse for c0ip" in done.stdout and "resolution resolved" in done.stdout
     assert report_of(tmp_path / "drops")["resolved"] is True
@@ -46,7 +47,7 @@ def test_one_mesh_resolves_a_brisk_collapse_and_freezes_a_slow_one(tmp_path):
     mesh = "-mesh_n 48 -scheme mixed"
     lines = {
         "brisk": f"{STRIP} {UNEQUAL} {mesh}",
-        "slow": f"{NEARLY_EQUAL} 7 {mesh}",
+        "slow": f"{NEARLY_EQUAL} 10 {mesh}",
         "coarse": f"{STRIP} {UNEQUAL} -mesh_n 34",
     }
     done = all_done({name: f"{line} -output {name}" for name, line in lines.items()}, tmp_path)
@@ -95,10 +96,10 @@ def test_the_estimate_is_the_same_on_any_ranks_with_either_solver_and_through_a_
 
 
 def test_every_kind_of_run_has_the_verdict(tmp_path):
-    adaptive = "-ts_type bdf -ts_adapt_type basic"
+    for_ages = "-ts_type bdf -ts_adapt_type basic -ts_max_time 1e5"
     fine = {
-        "at rest for ages": f"run -mesh_n 20 -mesh_length 0.6 -initial tanh((0.3-hypot(x,y))/0.07) {adaptive} -ts_max_time 1e6",
-        "stripes": f"run -mesh_n 24 -mesh_length 1,0.2 -initial tanh((0.23-abs(x-0.48))/0.07) {adaptive} -ts_max_time 1e3",
+        "at rest": f"run -mesh_n 20 -mesh_length 0.6 -initial tanh((0.3-hypot(x,y))/0.07) {for_ages}",
+        "stripes": f"run -mesh_n 24 -mesh_length 1,0.2 -initial tanh((0.23-abs(x-0.48))/0.07) {for_ages}",
         "uniform and stable": "run -mesh_n 2 -initial -1 -ts_max_steps 30",
         "uniform and unstable": "run -mesh_n 2 -initial 0.1 -ts_max_steps 30",
         "diffusion": "run -mesh_n 8 -free_energy c^2/2 -kappa 1e-8 -initial x>0.5 -ts_max_time 0.1",
