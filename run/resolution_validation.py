@@ -156,6 +156,26 @@ CASES = {
         0.05,
         boxes(0.8, 0.05, (MIXED, 0.8), (MIXED, 1.15), (MIXED, 2.0), (MIXED, 4.0)),
     ),
+    "a ring that closes": Case(
+        {
+            "epsilon": 0.02,
+            "mesh_length": 0.6,
+            "initial": "tanh((0.13-abs(hypot(x,y)-0.35))/0.02828)",
+            "ts_max_time": 1.5,
+        },
+        0.01,
+        boxes(0.6, 0.02, (MIXED, 0.6), (MIXED, 1.5), (MIXED, 3.3), (C0IP, 1.0), (C0IP, 2.5)),
+    ),
+    "a bar that rounds off": Case(
+        {
+            "epsilon": 0.015,
+            "mesh_length": (0.5, 0.3),
+            "initial": "tanh((0.07-hypot(max(x-0.33,0),y))/0.02121)",
+            "ts_max_time": 2,
+        },
+        0.005,
+        boxes(0.5, 0.015, (MIXED, 0.6), (MIXED, 1.2), (MIXED, 2.8), (C0IP, 0.8), (C0IP, 2.1)),
+    ),
 }
 
 
