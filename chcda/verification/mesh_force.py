@@ -122,8 +122,9 @@ class MeshForce:
         """Cells, and the walls' part of G at their corners."""
         space, form = self._space, self._form
         for region, law in [(self._boundary, None), *form.wall_energy.laws]:
-            for cells, measures, points in region._parts:
-                values, weights = phi[space.cell_nodes[cells]], np.outer(measures, region._weights)
+            on_a_facet, shares = simplex_rule(space.dimension - 1, region.degree)
+            for cells, measures, corners, _ in region.parts:
+                points, values, weights = on_a_facet @ corners, phi[space.cell_nodes[cells]], np.outer(measures, shares)
                 at_points = values @ basis(points).T
                 slopes = np.tensordot(values, basis_slopes(points), (1, 1)) @ space.gradients[cells]
                 if law is None:
