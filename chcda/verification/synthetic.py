@@ -1,13 +1,15 @@
 """Synthetic movies of a known material, by methods that share nothing with the finite elements.
 
-    ∂c/∂t = ∇·(M(c) ∇(f′(c) − κΔc)), with no-flux walls
+    ∂c/∂t + v·∇c = ∇·(M(c) ∇μ + √(2 M T) ξ),   μ = f′(c) − κΔc,   with no-flux walls
+
+In a rectangle the mixture may flow, by γ v − η Δv = μ∇c − ∇p with free slip, and have the white thermal noise ξ.
 
 A rectangle takes cosine modes, and any other shape finite volumes. Steps are BDF2, with the right-hand side
 extrapolated and a constant linear operator as stabiliser (Shen and Yang, Discrete Contin. Dyn. Syst. 28, 2010).
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +29,9 @@ class Specimen:
     mobility: Curve
     kappa: float
     phases: tuple[float, float]
+    viscosity: float = 0.0  # η. With neither it nor the drag γ, nothing flows
+    drag: float = 0.0
+    temperature: float = 0.0  # T, in the units of f times an area
 
     @classmethod
     def regular_solution(cls, chi: float = 3.0, kappa: float = 1.0, mobility: Curve | None = None) -> "Specimen":
@@ -55,13 +60,34 @@ class _CosineModes:
     def laplacian(self, c: Floats) -> Floats:
         return fft.idctn(-self._squares * fft.dctn(c))
 
+    def _gradient(self, values: Floats) -> list[Floats]:
+        """The derivative of cosine mode n is sine mode n, which SciPy numbers n − 1."""
+        modes = fft.dctn(values)
+        return [
+            fft.idct(fft.idst(np.roll(-k * modes, -1, axis), axis=axis), axis=1 - axis)
+            for axis, k in enumerate(self._waves)
+        ]
+
+    def _modes(self, component: Floats, axis: int) -> Floats:
+        """Of a vector's component along this axis: sines along it, and cosines across it."""
+        return np.roll(fft.dct(fft.dst(component, axis=axis), axis=1 - axis), 1, axis)
+
+    def divergence_of(self, flux: Iterable[Floats]) -> Floats:
+        return fft.idctn(sum(k * self._modes(part, axis) for axis, (k, part) in enumerate(zip(self._waves, flux))))
+
     def divergence(self, mobility: Floats, mu: Floats) -> Floats:
-        """∇·(M∇μ). The derivative of cosine mode n is sine mode n, which SciPy numbers n − 1."""
-        modes, total = fft.dctn(mu), np.zeros(mu.shape)
-        for axis, k in enumerate(self._waves):
-            slope = fft.idct(fft.idst(np.roll(-k * modes, -1, axis), axis=axis), axis=1 - axis)
-            total += k * np.roll(fft.dct(fft.dst(mobility * slope, axis=axis), axis=1 - axis), 1, axis)
-        return fft.idctn(total)
+        """∇·(M∇μ)."""
+        return self.divergence_of(mobility * slope for slope in self._gradient(mu))
+
+    def velocity(self, c: Floats, mu: Floats, viscosity: float, drag: float) -> list[Floats]:
+        """The force's part without divergence, over the friction of each mode."""
+        force = [
+            self._modes(mu * slope, axis) * (self._waves[axis] > 0) for axis, slope in enumerate(self._gradient(c))
+        ]
+        squares = np.where(self._squares > 0, self._squares, 1.0)
+        pressure = sum(k * part for k, part in zip(self._waves, force)) / squares
+        modes = [(part - k * pressure) / (viscosity * squares + drag) for k, part in zip(self._waves, force)]
+        return [fft.idct(fft.idst(np.roll(v, -1, axis), axis=axis), axis=1 - axis) for axis, v in enumerate(modes)]
 
     def inverse(self, a: float, b: float, c: float) -> Curve:
         """Of a − bΔ + cΔ²."""
@@ -90,7 +116,9 @@ class _FiniteVolumes:
         return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0).solve
 
 
-def evolve(specimen: Specimen, start: Floats, side: float, times: Sequence[float], step: float) -> Iterator[Floats]:
+def evolve(
+    specimen: Specimen, start: Floats, side: float, times: Sequence[float], step: float, seed: int = 0
+) -> Iterator[Floats]:
     """The state at each time, from `start` at time 0, on square cells. Where `start` is NaN there is no sample."""
     inside = ~np.isnan(start)
     grid = _CosineModes(start.shape, side) if inside.all() else _FiniteVolumes(inside, side)
@@ -99,12 +127,22 @@ def evolve(specimen: Specimen, start: Floats, side: float, times: Sequence[float
     diffusivity = 0.8 * (specimen.mobility(span) * np.gradient(specimen.potential(span), span)).max()
     solve = grid.inverse(1.5 / step, diffusivity, most * specimen.kappa)
     now = before = earlier = start if inside.all() else start[inside]
-    done = 0
+    done, random = 0, np.random.default_rng([2, seed])
     for time in times:
         while done * step < time - 1e-9 * step:
             guess = 2 * now - before
             mu = specimen.potential(guess) - specimen.kappa * grid.laplacian(guess)
-            change = solve(grid.divergence(specimen.mobility(guess), mu) - (now - before) / step)
+            rate = grid.divergence(mobility := specimen.mobility(guess), mu)
+            if specimen.viscosity or specimen.drag:
+                assert isinstance(grid, _CosineModes)
+                rate -= grid.divergence_of(
+                    guess * v for v in grid.velocity(guess, mu, specimen.viscosity, specimen.drag)
+                )
+            if specimen.temperature:
+                assert isinstance(grid, _CosineModes)
+                size = np.sqrt(2 * mobility * specimen.temperature / step) / side
+                rate += grid.divergence_of(size * random.normal(size=(2, *now.shape)))
+            change = solve(rate - (now - before) / step)
             change *= 1.0 if done else 1.5  # The first step is Euler's.
             now, before, earlier, done = guess + change, now, before, done + 1
         back = done - time / step
@@ -117,6 +155,12 @@ def disc(shape: tuple[int, int], radius: float = 0.47) -> Mask:
     """In the middle of an image. The radius is a part of the shorter side."""
     rows, columns = (np.arange(n) + 0.5 - n / 2 for n in shape)
     return np.hypot(rows[:, None], columns) < radius * min(shape)
+
+
+def vignette(shape: tuple[int, ...], loss: float) -> Floats:
+    """The light of a Gaussian beam, which is 1 in the middle of an image and less by `loss` in its corners."""
+    rows, columns = (np.linspace(-1, 1, n) for n in shape)
+    return np.asarray((1 - loss) ** ((rows[:, None] ** 2 + columns**2) / 2))
 
 
 def simulate(
@@ -145,7 +189,7 @@ def simulate(
     if outline is not None:
         start[~outline(cells)] = np.nan
     frames = []
-    for state in evolve(specimen, start, pixel / cells_a_pixel, times, step or 0.04 / growth):
+    for state in evolve(specimen, start, pixel / cells_a_pixel, times, step or 0.04 / growth, seed):
         blocks = state.reshape(shape[0], cells_a_pixel, shape[1], cells_a_pixel)
         counts = np.isfinite(blocks).sum(axis=(1, 3))
         frames.append(np.nansum(blocks, axis=(1, 3)) / np.where(2 * counts > cells_a_pixel**2, counts, np.nan))
@@ -159,11 +203,14 @@ def film(
     drift: tuple[float, float] = (0.0, 0.0),
     bleaching: float = 0.0,
     seed: int = 0,
+    lighting: Floats | float = 1.0,
+    gamma: float = 1.0,
 ) -> Floats:
     """What a poor camera makes of them.
 
     `missing` is the share of pixels that are NaN. The picture moves by `drift` pixels (down, right) a frame, and is
     cropped to what every frame shows. The signal has faded by the part `bleaching` at the last frame.
+    It is multiplied by the image `lighting`, and raised to the power `gamma`.
     """
     random, total = np.random.default_rng([1, seed]), np.multiply(drift, len(frames) - 1)
     if any(drift):
@@ -171,5 +218,6 @@ def film(
         rows, columns = (slice(math.ceil(d), None) if d >= 0 else slice(math.floor(d)) for d in total)
         frames = np.array(moved)[:, rows, columns]
     frames = frames * (1 - bleaching) ** np.linspace(0, 1, len(frames))[:, None, None]
+    frames = frames * lighting if gamma == 1 else (frames * lighting).clip(0) ** gamma
     frames = frames + random.normal(0, noise, frames.shape)
     return np.where(random.random(frames.shape) < missing, np.nan, frames)
