@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from chcda.figures.style import BLUE, GREY, INK, SHADE, short
+from chcda.figures.style import BLUE, GREY, INK, SHADE, literal, short
 from chcda.results.tables import Columns
 from chcda.support.arrays import Floats
 
@@ -53,6 +53,11 @@ def time_origin(times: Floats) -> float:
 
 def time_label(origin: float) -> str:
     return f"time {'−' if origin > 0 else '+'} {short(abs(origin), 15)}" if origin else "time"
+
+
+def labelled(quantity: str, unit: str) -> str:
+    """For an axis. The unit is a user's text."""
+    return f"{quantity} ({literal(unit)})" if unit else quantity
 
 
 def draw_lines(axes: Axes, times: Floats, lines: Sequence[Line], title: str, log: bool = False) -> None:

@@ -42,6 +42,7 @@ class Export:
         else:
             self._name = "phi" if results.film else name
             self.stack = self._of_snapshots(pixels, slice)
+        self.stack = replace(self.stack, units=results.units)
         size = len(self.stack.times) * math.prod(self.stack.shape) * BYTES_A_PIXEL[self.suffix]
         _check_target(results, file, overwrite, size)
 

@@ -1,16 +1,19 @@
-"""The summary of chcda learn: the material with its bands, the forecast's errors, and frames beside the forecast."""
+"""The summary of chcda learn: the material with its bands, the forecast's errors, the morphology, and some frames."""
 
 from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from chcda.figures import style
+from chcda.figures import curves, style
+from chcda.figures.morphology import movie_panels
 from chcda.figures.page import Page, Panel
 from chcda.results.film import Film
 from chcda.results.reader import SavedResults
 from chcda.results.tables import Columns
+from chcda.results.units import bar_length, with_unit
 from chcda.support.arrays import Floats
 
 # In inches: the most that a frame is tall, and the room for its title.
@@ -34,23 +37,27 @@ def draw_learning(page: Page, results: SavedResults) -> Figure:
         panels.append(partial(_draw_errors, results.forecast, results))
     if film is None:
         return page.draw([panels])
-    rows = _pictures(film, results)
+    rows, shapes = _pictures(film, results), movie_panels(results, film)
     width, height = np.ptp(film.bounds, axis=0)
     tall = np.clip((style.WIDTH / 3 - 0.9) * height / width, 0.8, TALLEST_FRAME) + TITLE_ROOM
-    return page.draw([panels], below=(tall * len(rows), partial(_draw_frames, rows, film, page.wells)))
+    frames = partial(_draw_frames, rows, film, page.wells, style.literal(results.units.length))
+    return page.draw([panels, shapes] if shapes else [panels], below=(tall * len(rows), frames))
 
 
 def caption(results: SavedResults) -> str:
     report, film, parts = results.report or {}, results.film, []
+    length, area = map(style.literal, (results.units.length, results.units.area))
     if film is not None:
-        width, height = (style.short(side, 4) for side in np.ptp(film.bounds, axis=0))
+        width, height = (with_unit(style.short(side, 4), length) for side in np.ptp(film.bounds, axis=0))
         parts += [
             f"{film.fitted:,} frames fitted, {len(film.times) - film.fitted:,} held out",
             f"a field {width} wide and {height} high",
         ]
     shown = {"noise": "noise {}", "interface_width": "interface {} wide", "kappa": "κ = {} sets the scale of f and M"}
     parts += [
-        text.format(style.short(report[key], 3)) for key, text in shown.items() if isinstance(report.get(key), float)
+        text.format(with_unit(style.short(report[key], 3), unit))
+        for (key, text), unit in zip(shown.items(), ("", length, area))
+        if isinstance(report.get(key), float)
     ]
     return "  ·  ".join(parts)
 
@@ -61,15 +68,20 @@ def _draw_curve(name: str, material: Columns, results: SavedResults, axes: Axes)
         heights = 0.35 * film.counts / film.counts.max()
         look = {"color": style.BACKGROUND, "transform": axes.get_xaxis_transform(), "label": "compositions seen"}
         axes.fill_between(film.edges, np.append(heights, 0), step="post", linewidth=0, **look)
-    axes.fill_between(c, low, high, color=style.BLUE, alpha=0.25, linewidth=0, label="95% band")
-    axes.plot(c, curve, color=style.BLUE, linewidth=1.3, label="learned")
+    stands = (results.report or {}).get("stands")
+    falls = isinstance(stands, dict) and stands.get(name) is False
+    colour = style.VERMILION if falls else style.BLUE
+    axes.fill_between(c, low, high, color=colour, alpha=0.25, linewidth=0, label="95% band")
+    axes.plot(c, curve, "--" if falls else "-", color=colour, linewidth=1.3, label="learned")
     for number, phase in enumerate(results.wells if (results.report or {}).get("phases") else ()):
         axes.axvline(phase, color=style.INK, linewidth=0.8, linestyle=":", label=None if number else "phases")
     # Outside the compositions seen, the curves and their bands may be as large as they like.
     inner = curve[(c >= results.wells[0]) & (c <= results.wells[1])]
     bottom, top = (inner.min(), inner.max()) if len(inner) else (curve.min(), curve.max())
     room = 0.9 * (top - bottom) or 1.0
-    axes.set(title=CURVES[name], xlabel="c", xlim=c[[0, -1]])
+    axes.set(title=CURVES[name] + ": does not stand" * falls, xlabel="c", xlim=c[[0, -1]])
+    if name == "mobility" and results.units.diffusivity:
+        axes.set_ylabel(curves.labelled("M", results.units.diffusivity))
     axes.set_ylim((0, 1.6 * top or 1.0) if name == "mobility" else (bottom - room, top + room))
     axes.yaxis.set_major_formatter(lambda value, _: style.short(round(value / room, 9) * room, 4))
     if name == "potential":
@@ -83,7 +95,10 @@ def _draw_errors(forecast: Columns, results: SavedResults, axes: Axes) -> None:
         axes.plot(lead, forecast[name], dashes, color=colour, marker="o" if len(lead) < 30 else "", ms=3, label=label)
     if isinstance(noise := (results.report or {}).get("noise"), float) and noise > 0:
         axes.axhspan(0, noise, color=style.SHADE, linewidth=0, label="noise")
-    axes.set(title="Error on the held-out frames, RMS", xlabel="lead time" if film else "time")
+    axes.set(
+        title="Error on the held-out frames, RMS",
+        xlabel=curves.labelled("lead time" if film else "time", results.units.time),
+    )
     axes.set_xlim(left=0 if film else None)
     axes.set_ylim(0, 1.3 * max(forecast[name].max() for name in ERRORS) or 1.0)
     axes.legend(loc="upper left", ncols=2, columnspacing=1.0)
@@ -93,7 +108,7 @@ def _pictures(film: Film, results: SavedResults) -> list[list[Picture]]:
     """A row for the middle and the last held-out frame, and one for a forecast past the end."""
 
     def at(time: float) -> str:
-        return f"t = {style.short(time)}"
+        return with_unit(curves.at_time({"time": film.times}, time), style.literal(results.units.time))
 
     frames, rows = film.forecast_frames, list[list[Picture]]()
     past_the_end = results.last is not None and results.last.time > film.times[-1]
@@ -116,7 +131,7 @@ def _pictures(film: Film, results: SavedResults) -> list[list[Picture]]:
     return rows or [[(f"Frame, {at(film.times[index])}", film.seen(index), False) for index in shown]]
 
 
-def _draw_frames(rows: list[list[Picture]], film: Film, wells: tuple[float, float], area: SubFigure) -> None:
+def _draw_frames(rows: list[list[Picture]], film: Film, wells: tuple[float, float], unit: str, area: SubFigure) -> None:
     """Differences have the scale of the frames' own contrast, so a good forecast leaves them pale."""
     reach, grid = (wells[1] - wells[0]) / 2, area.subplots(len(rows), 3, squeeze=False)
     for axes in grid.flat:
@@ -132,3 +147,14 @@ def _draw_frames(rows: list[list[Picture]], film: Film, wells: tuple[float, floa
             bar = area.colorbar(drawn, cax=axes.inset_axes((1.02, 0, 0.035, 1)))
             bar.outline.set_visible(False)
             bar.set_ticks([low, high], labels=[style.short(low, 3), style.short(high, 3)])
+        _draw_scale_bar(line[0], float(np.ptp(film.bounds[:, 0])), unit)
+
+
+def _draw_scale_bar(axes: Axes, width: float, unit: str) -> None:
+    length = bar_length(width)
+    label = with_unit(style.short(length), unit)
+    bar = AnchoredSizeBar(
+        axes.transData, length, label, "lower left", 0.3, 0.3, 3, size_vertical=width / 90, label_top=True
+    )
+    bar.patch.set(linewidth=0, alpha=0.85)
+    axes.add_artist(bar)

@@ -9,10 +9,12 @@ from matplotlib.ticker import MaxNLocator
 
 from chcda.figures import curves, style
 from chcda.figures.page import Panel
+from chcda.results.film import Film
 from chcda.results.reader import SavedResults, State, Warn
 from chcda.results.sampling import SavedMesh
 from chcda.results.structure_factor import StructureFactor, is_box
 from chcda.results.tables import Columns
+from chcda.results.units import Units
 
 LENGTH_TITLE, DOMAINS_TITLE, STRUCTURE_TITLE = "Length: domain over interface", "Domains of high c", "Structure factor"
 # The parts of the run at which the structure factor is drawn, and the range of it that is shown.
@@ -33,6 +35,36 @@ def morphology_panels(results: SavedResults, warn: Warn) -> list[Panel]:
         later = [state for state in states if state.time > start]
         panels += [partial(_structure_factor, results.mesh, later, results.history)] if later else []
     return panels
+
+
+def movie_panels(results: SavedResults, film: Film) -> list[Panel]:
+    """Of learn's frames, and of its forecast past the last. A movie does not tell its age, so no law is drawn."""
+    table = results.morphology
+    if not (table and {"length", "domains", "phase_fraction"} <= table.keys() and len(table["time"])):
+        return []
+    if table["time"][0] >= film.times[-1]:  # Before chcda 0.2.0, only a forecast was measured.
+        return []
+    titles = {"length": LENGTH_TITLE, "domains": DOMAINS_TITLE, "phase_fraction": "Share of the phase of high c"}
+    return [partial(_of_movie, table, film, results.units, *item) for item in titles.items()]
+
+
+def _of_movie(table: Columns, film: Film, units: Units, column: str, title: str, axes: Axes) -> None:
+    origin = curves.time_origin(film.times[[0, -1]])
+    times, values, later = table["time"] - origin, table[column], table["time"] > film.times[-1]
+    axes.plot(times[~later], values[~later], "o", color=style.INK, markersize=3.5, label="movie")
+    if later.any():
+        axes.plot(times[later], values[later], ".-", color=style.BLUE, label="forecast")
+        axes.legend(loc="best")
+    axes.set(title=title, xlabel=curves.labelled(curves.time_label(origin), units.time))
+    axes.set_ylim(0, 1 if column == "phase_fraction" else 1.1 * np.nanmax(values, initial=0) or 1)
+    if column == "length":
+        axes.set_ylabel(curves.labelled("length", units.length))
+        # While the first domains appear there is next to no interface. Those lengths are left to run off the top.
+        if np.isfinite(values).any():
+            axes.set_ylim(0, min(axes.get_ylim()[1], 2 * np.nanmax(values[np.nanargmin(values) :])))
+    if column == "domains":
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.grid(True)
 
 
 def _against_age(axes: Axes, table: Columns, start: float, column: str, title: str) -> None:

@@ -13,6 +13,7 @@ from PIL import GifImagePlugin, Image, ImageDraw, ImageFont
 
 from chcda.figures import curves, style
 from chcda.figures.stacks import Stack
+from chcda.results.units import bar_length, with_unit
 from chcda.support.errors import InputError
 
 # The palette has this many colours between the wells, and then three more.
@@ -27,13 +28,14 @@ def _rate(stack: Stack) -> int:
 
 
 def _pictures(stack: Stack) -> Iterator[Image.Image]:
-    """Each has its time in the corner, unless that would hide much of it."""
+    """Each has its time in a corner, and a scale bar if lengths have a unit, unless those would hide much of it."""
     shades = matplotlib.colormaps[style.FIELD_COLOURS](np.linspace(0, 1, SHADES))[:, :3]
     others = [to_rgb(colour) for colour in (style.BACKGROUND, style.INK, "white")]
     palette = np.rint(255 * np.vstack([shades, others])).astype(np.uint8).tobytes()
     size, (low, high) = max(11, max(stack.shape) // 36), stack.wells
     font = ImageFont.truetype(f"{matplotlib.get_data_path()}/fonts/ttf/DejaVuSans.ttf", size)
-    stamps = [stack.marked(n, curves.at_time({"time": stack.times}, time)) for n, time in enumerate(stack.times)]
+    times = (with_unit(curves.at_time({"time": stack.times}, time), stack.units.time) for time in stack.times)
+    stamps = [stack.marked(number, time) for number, time in enumerate(times)]
     width, height = max(map(font.getlength, stamps)) + size, 1.6 * size
     for frame, stamp in zip(stack.frames, stamps):
         shade = np.rint((SHADES - 1) * np.clip((frame - low) / (high - low), 0, 1))
@@ -43,7 +45,20 @@ def _pictures(stack: Stack) -> Iterator[Image.Image]:
             pen = ImageDraw.Draw(picture)
             pen.rectangle((0, 0, width, height), PAPER)
             pen.text((size / 2, height / 2), stamp, INK, font, "lm")
+            if stack.units.length:
+                _draw_scale_bar(pen, font, stack)
         yield picture
+
+
+def _draw_scale_bar(pen: ImageDraw.ImageDraw, font: ImageFont.FreeTypeFont, stack: Stack) -> None:
+    """In the lower left corner."""
+    (bottom, columns), size = stack.shape, font.size
+    length = bar_length(columns * stack.pixel)
+    label, bar = with_unit(style.short(length), stack.units.length), round(length / stack.pixel)
+    left = round(size / 2)
+    pen.rectangle((0, bottom - 2.2 * size, max(bar, font.getlength(label)) + size, bottom), PAPER)
+    pen.text((left, bottom - 1.4 * size), label, INK, font, "lm")
+    pen.rectangle((left, bottom - 0.6 * size, left + bar - 1, bottom - 0.35 * size), INK)
 
 
 def write_gif(path: Path, stack: Stack) -> None:

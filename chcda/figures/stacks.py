@@ -15,11 +15,15 @@ from xml.etree import ElementTree
 import numpy as np
 
 from chcda import __version__
+from chcda.results.units import Units, with_unit
 from chcda.support.arrays import Floats
 
 # The 32-bit offsets of a classic TIFF must also reach the tags, of about this many bytes a page.
 CLASSIC_TIFF_BYTES, BYTES_A_PAGE = 2**32 - 2**24, 1000
 IMAGE_DESCRIPTION = 270
+# OME's schema takes units only from its own lists.
+OME_LENGTHS = ("km", "m", "dm", "cm", "mm", "µm", "nm", "pm", "fm", "Å")
+OME_TIMES = ("d", "h", "min", "ks", "s", "ds", "cs", "ms", "µs", "ns", "ps", "fs")
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Stack:
     pixel: float
     wells: tuple[float, float]
     first_forecast: float = math.inf  # in a movie that goes on as its forecast
+    units: Units = Units()  # noqa: RUF009 (a tuple)
 
     def marked(self, frame: int, label: str) -> str:
         return f"{label}, forecast" if frame >= self.first_forecast else label
@@ -65,7 +70,8 @@ def write_tiff(path: Path, stack: Stack) -> None:
     unit = 1.0 if 1e-6 < stack.pixel < 1e6 else 10.0 ** (3 * math.floor(math.log10(stack.pixel) / 3))
     density = Fraction(unit / stack.pixel).limit_denominator(int(2**31 * min(1.0, stack.pixel / unit)))
     needs_ome = is_big or unit != 1 or (stack.interval is None and len(stack.times) > 1)
-    labels = [stack.marked(index, f"t = {time:.15g}") for index, time in enumerate(stack.times) for _ in range(layers)]
+    stamps = (with_unit(f"t = {time:.15g}", stack.units.time) for time in stack.times)
+    labels = [stack.marked(index, stamp) for index, stamp in enumerate(stamps) for _ in range(layers)]
     tags: dict[str, Any] = {
         "photometric": "minisblack",
         "resolution": (density.as_integer_ratio(),) * 2,
@@ -88,13 +94,15 @@ def write_tiff(path: Path, stack: Stack) -> None:
 
 
 def _imagej(stack: Stack, layers: int, unit: float) -> str:
+    length, time = (_escaped(name) for name in stack.units)
     keys = {
         "ImageJ": "1.11a",
         "images": len(stack.times) * layers,
         "slices": layers if layers > 1 else None,
         "frames": len(stack.times),
         "hyperstack": "true",
-        "unit": "unit" if unit == 1 else f"{unit:g} unit",
+        "unit": ("" if unit == 1 else f"{unit:g} ") + (length or "unit"),
+        "tunit": time or None,
         "spacing": stack.pixel / unit if layers > 1 else None,
         "finterval": stack.interval,
         "loop": "false",
@@ -104,17 +112,24 @@ def _imagej(stack: Stack, layers: int, unit: float) -> str:
     return "".join(f"{key}={value}\n" for key, value in keys.items() if value is not None)
 
 
+def _escaped(name: str) -> str:
+    """A TIFF's description is ASCII, in which ImageJ writes µ as Java does."""
+    return "".join(letter if letter.isascii() else f"\\u{min(ord(letter), 0xFFFD):04X}" for letter in name)
+
+
 def _ome(stack: Stack, layers: int) -> str:
     add, (*_, rows, columns) = ElementTree.SubElement, stack.shape
     root = ElementTree.Element("OME", xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06")
     keys = {"ID": "Pixels:0", "DimensionOrder": "XYZTC", "Type": "float"}
     keys |= {f"Size{axis}": str(size) for axis, size in zip("XYZTC", (columns, rows, layers, len(stack.times), 1))}
+    length = stack.units.length if stack.units.length in OME_LENGTHS else "reference frame"
+    clock = {"DeltaTUnit": stack.units.time} if stack.units.time in OME_TIMES else {}
     for axis in "XYZ"[: len(stack.shape)]:
-        keys |= {f"PhysicalSize{axis}": repr(stack.pixel), f"PhysicalSize{axis}Unit": "reference frame"}
+        keys |= {f"PhysicalSize{axis}": repr(stack.pixel), f"PhysicalSize{axis}Unit": length}
     pixels = add(add(root, "Image", ID="Image:0"), "Pixels", keys)
     add(pixels, "Channel", ID="Channel:0:0", SamplesPerPixel="1")
     add(pixels, "TiffData", IFD="0", PlaneCount=str(len(stack.times) * layers))
     for frame, time in enumerate(stack.times.tolist()):
         for layer in range(layers):
-            add(pixels, "Plane", TheZ=str(layer), TheT=str(frame), TheC="0", DeltaT=repr(time))
-    return '<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, encoding="unicode")
+            add(pixels, "Plane", clock, TheZ=str(layer), TheT=str(frame), TheC="0", DeltaT=repr(time))
+    return '<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root).decode()

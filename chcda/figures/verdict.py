@@ -18,8 +18,10 @@ from chcda.support.errors import InputError
 HEADLINES = {
     "recovered": ("NOT RECOVERED", "RECOVERED"),
     "fits": ("THE MODEL DOES NOT FIT", "THE MODEL FITS"),
+    "explains": ("THE EQUATION DOES NOT EXPLAIN THE MOVIE", "THE EQUATION EXPLAINS THE MOVIE"),
     "skill": ("THE FORECAST HAS NO SKILL", "THE FORECAST HAS SKILL"),
 }
+SKILL = {True: "The forecast has skill", False: "The forecast has no skill", None: "Skill is not known"}
 # The ink and the background, for no, for yes, and for neither.
 COLOURS = {False: ("#A63A00", "#FBE6DA"), True: ("#00684C", "#DFF3EC"), None: (style.INK, style.SHADE)}
 EVIDENCE = {
@@ -86,6 +88,9 @@ def verdict_of(results: SavedResults) -> Verdict | None:
     except (ValueError, TypeError, KeyError, OverflowError):
         raise InputError(f"the evidence in {results.path / 'report.json'} is damaged. Restore the file.") from None
     sentences = [" ".join(str(report.get(part) or "").split()) for part in ("reason", "advice")]
+    if key == "explains":
+        skill = SKILL[report["skill"]] if isinstance(report.get("skill"), bool) else SKILL[None]
+        sentences = [" ".join(str(report.get("explanation") or "").split()), f"{skill}: {sentences[0]}"]
     sentences += map(str, warnings.values()) if isinstance(warnings := report.get("warnings"), dict) else ()
     sentences = [f"{one[0].upper()}{one[1:].removesuffix('.')}." for one in sentences if one]
     wrapped = (textwrap.wrap(one, LETTERS_IN_A_LINE, max_lines=MOST_LINES, break_on_hyphens=False) for one in sentences)
@@ -93,4 +98,6 @@ def verdict_of(results: SavedResults) -> Verdict | None:
     has_curves = any(np.isfinite(line).any() for name, line in evidence.items() if name != "time")
     if key is None:
         return Verdict(None, "THE FORECAST IS NOT SCORED", lines, {}, 0.0)
+    if key == "explains" and report[key] and report.get("skill") is False:
+        return Verdict(None, f"{HEADLINES[key][True]}, BUT {HEADLINES['skill'][False]}", lines, {}, 0.0)
     return Verdict(report[key], HEADLINES[key][report[key]] + when, lines, evidence if has_curves else {}, threshold)

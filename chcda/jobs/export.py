@@ -2,10 +2,13 @@
 
 import shlex
 
+import numpy as np
+
 from chcda.figures.export import MOVIES, Export
 from chcda.jobs.request import Request
 from chcda.mesh.geometry import place
 from chcda.results.reader import SavedResults
+from chcda.results.units import with_unit
 from chcda.support.errors import InputError
 from chcda.support.parallel import from_root
 from chcda.support.words import counted
@@ -39,17 +42,26 @@ def _export(request: Request) -> None:
 
 def _describe(export: Export, name: str) -> dict[str, str]:
     stack, grid, times = export.stack, export.grid, export.stack.times
-    spacing = f", {stack.interval:.10g} apart" if stack.interval else ", unevenly spaced"
-    span = f"from t = {times[0]:.10g} to {times[-1]:.10g}{spacing}" if len(times) > 1 else f"at t = {times[0]:.10g}"
+
+    def shown(time: float) -> str:
+        digits = 10 if np.ptp(times) > 1e-5 * abs(time) or len(times) == 1 else 14
+        return with_unit(f"{time:.{digits}g}", stack.units.time)
+
+    spacing = f", {shown(stack.interval)} apart" if stack.interval else ", unevenly spaced"
+    span = (
+        f"from t = {shown(times[0])} to {shown(times[-1])}{spacing}" if len(times) > 1 else f"at t = {shown(times[0])}"
+    )
     corner = export.corner
     size = " x ".join(map(str, stack.shape[::-1]))
     rows = {
         "frames": f"{counted(len(times), 'frame')} of {name}, {span}",
-        "pixels": f"{size} of side {stack.pixel:.10g}, from {place(corner)}"
+        "pixels": f"{size} of side {with_unit(f'{stack.pixel:.10g}', stack.units.length)}, from {place(corner)}"
         + (f" on {grid.plane}" if grid and grid.plane else ""),
     }
     if stack.first_forecast < len(times):
-        rows["forecast"] = f"from frame {stack.first_forecast + 1:,} on, at t = {times[int(stack.first_forecast)]:.10g}"
+        rows["forecast"] = (
+            f"from frame {stack.first_forecast + 1:,} on, at t = {shown(times[int(stack.first_forecast)])}"
+        )
     if export.suffix in MOVIES:
         return rows | {"colours": "blue at {:g}, red at {:g}, grey outside the domain".format(*stack.wells)}
     if (

@@ -5,6 +5,7 @@ length = |Ω| / interface is the usual measure of a coarsening structure; it gro
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -16,11 +17,14 @@ from chcda.results.folder import Folder, step_file
 from chcda.results.history import History
 from chcda.results.layout import Layout
 from chcda.results.store import DamagedFile, reading, verify
+from chcda.results.tables import ResultTable
 from chcda.support.arrays import Floats
+from chcda.support.errors import InputError
 from chcda.support.parallel import from_root, together
 from chcda.support.runtime import MPI, logged
 
 QUANTITIES = ("phase_fraction", "interface", "length", "domains")
+COLUMNS = ["time", *QUANTITIES]
 DATASET = "morphology"
 # A value this near the middle, in half gaps or in parts of the largest value, is on it. Otherwise round-off would
 # give a uniform state an interface, and decide whether the squares of a chequerboard touch.
@@ -37,6 +41,21 @@ def measure(space: Space, phi: Floats) -> list[float]:
     fraction = round(inside / space.measure, 10) if not interface else inside / space.measure
     length = space.measure / interface if interface else math.nan
     return [fraction, interface, length, level_set.count_components(space, local)]
+
+
+def rows_in(folder: Folder) -> Floats:
+    """Those of a single field's file, or none if it cannot be read."""
+    with suppress(InputError):
+        if folder.morphology.exists():
+            columns = ResultTable(folder.morphology, COLUMNS).columns([], COLUMNS[:1], COLUMNS[1:])
+            return np.column_stack([columns[name] for name in COLUMNS])
+    return np.empty((0, len(COLUMNS)))
+
+
+def joined(earlier: Floats, later: Floats, time: float) -> Floats:
+    """The earlier rows up to this time, and then the later ones."""
+    earlier = earlier[earlier[:, 0] <= time]
+    return np.vstack([earlier, later[later[:, 0] > earlier[:, 0].max(initial=-np.inf)]])
 
 
 class Morphology:
@@ -86,6 +105,8 @@ class Morphology:
                 rows = np.vstack([rows, self._row(time, {name: scaled(field) for name, field in fields.items()})])
         with together(self._comm), writing(self._folder.morphology):
             if self._comm.rank == 0 and len(rows):
+                if self._folder.fit.exists():  # The rows of learn's movie stand before those of its forecast.
+                    rows = joined(rows_in(self._folder), rows, rows[0, 0])
                 self._table = History(self._table.columns, rows)
                 self._open()
             elif self._comm.rank == 0:

@@ -23,6 +23,7 @@ from chcda.results.folder import MESH_FILE, STEP_FILES, Folder
 from chcda.results.sampling import SavedMesh
 from chcda.results.store import DamagedFile, from_json, read_record, reading, verified
 from chcda.results.tables import Columns, ResultTable
+from chcda.results.units import Units
 from chcda.support.arrays import Floats
 from chcda.support.errors import InputError
 
@@ -229,6 +230,10 @@ class SavedResults:
                 return low, high
         values = np.concatenate(list(self.last.fields.values())) if self.last else np.zeros(1)
         return (values.min(), values.max()) if np.ptp(values) else (values[0] - 1, values[0] + 1)
+
+    @property
+    def units(self) -> Units:
+        return Units.of_report(self.report)
 
     @property
     def names(self) -> list[str]:
