@@ -1,6 +1,7 @@
 """Prints the tables of docs/reference/learning.md that come from synthetic movies.
 
-Usage: learning_validation.py [NAME...]. A name is that of a movie below, or `coverage`; without any, all are run.
+Usage: learning_validation.py [NAME...]. A name is that of a movie or of a fault below, or that of a whole table:
+`movies`, `faults` or `coverage`. Without any, all are run.
 The movies come from cosine modes or finite volumes, which share nothing with the fit. It works under mpiexec.
 """
 
@@ -35,7 +36,8 @@ PERCENT = Specimen(lambda c: (c - 30) * (c - 70) * (c - 50) / 500, lambda c: np.
 class Movie:
     """`crop` cuts a window with open edges from the simulated box. `fitted` counts frames.
 
-    `optics` is the deviation of a Gaussian blur, in pixels.
+    `optics` is the deviation of a Gaussian blur, in pixels. `shading` is the light that the corners lose, and `tilt`
+    what the right edge has more than the middle. `camera` has further keywords of `synthetic.film`.
     """
 
     title: str
@@ -46,6 +48,9 @@ class Movie:
     noise: float = 0.02
     missing: float = 0.0
     optics: float = 0.0
+    shading: float = 0.0
+    tilt: float = 0.0
+    camera: dict[str, Any] = field(default_factory=dict)
     crop: int = 0
     sensors: int = 0
     simulation: dict[str, Any] = field(default_factory=dict)
@@ -60,8 +65,11 @@ class Movie:
         """Collective."""
         frames = COMM.bcast(self.frames(seed) if COMM.rank == 0 else None)
         times = self.times - self.times[0]
+        light = synthetic.vignette(frames.shape[1:], self.shading) * (
+            1 + self.tilt * np.linspace(-1, 1, len(frames[0]))
+        )
         readings: dict[str, Any] = {
-            "observations": synthetic.film(frames, self.noise, self.missing, seed=seed),
+            "observations": synthetic.film(frames, self.noise, self.missing, seed=seed, lighting=light, **self.camera),
             "observations_times": tuple(times.tolist()),
             "observations_pixel": self.simulation.get("pixel", 1.0),
             "observations_mask": np.isfinite(frames[0]) if "outline" in self.simulation else None,
@@ -107,7 +115,7 @@ class Movie:
                 [curve("mobility") / self.specimen.mobility(c), curve("mobility_high") / curve("mobility")]
             ),
         }
-        found = {}
+        found = {"explains": float((results.report or {})["explains"])}
         for name, (error, band) in pairs.items():
             found[name], found[f"{name} band"] = np.sqrt(np.mean(error**2)), np.sqrt(np.mean(band**2))
             found[f"{name} held"] = np.mean(abs(error) <= band)
@@ -137,6 +145,34 @@ MOVIES = {
 SMALL = Movie(
     "5 frames of 48², noise 0.03, half with open edges", side=48, times=60 + 35.0 * np.arange(5), fitted=5, noise=0.03
 )
+WINDOW = Movie("None", crop=4, times=100 + 40.0 * np.arange(7), fitted=7)
+
+
+def flowing(title: str, **friction: Any) -> Movie:
+    return replace(WINDOW, title=title, specimen=replace(BLEND, **friction))
+
+
+def heated(temperature: float) -> Movie:
+    specimen = replace(BLEND, temperature=temperature)
+    return replace(
+        WINDOW, title=f"Thermal noise, T = {temperature}", specimen=specimen, simulation={"cells_a_pixel": 1}
+    )
+
+
+FAULTS = {
+    "none": WINDOW,
+    "noiseless": replace(WINDOW, title="None, and no noise", noise=0.0),
+    **{f"viscosity_{eta}": flowing(f"Stokes flow, η = {eta}", viscosity=eta) for eta in (100, 15, 5)},
+    "drag": flowing("Flow between plates, γ = 2", drag=2.0),
+    **{f"shading_{loss}": replace(WINDOW, title=f"Corners {loss}% darker", shading=loss / 100) for loss in (10, 40)},
+    "tilt": replace(WINDOW, title="Light that rises by 10% from left to right", tilt=0.05),
+    **{f"thermal_{temperature}": heated(temperature) for temperature in (0.0005, 0.01, 0.04)},
+    **{
+        f"gamma_{gamma}": replace(WINDOW, title=f"A gamma of {gamma}", camera={"gamma": gamma})
+        for gamma in (0.98, 0.9, 1.25)
+    },
+    "bleaching": replace(WINDOW, title="Bleaching by 10%", camera={"bleaching": 0.1}),
+}
 
 
 def say(*cells: str) -> None:
@@ -145,8 +181,8 @@ def say(*cells: str) -> None:
 
 
 def print_movies(names: list[str]) -> None:
-    say("Movie", "Last frame", "Blur", "f′", "Its band", "M", "Its band", "Seconds")
-    say(*["---"] * 8)
+    say("Movie", "Last frame", "Blur", "f′", "Its band", "M", "Its band", "Explains", "Seconds")
+    say(*["---"] * 9)
     for movie in (MOVIES[name] for name in names):
         start = time.monotonic()
         results = movie.learn()
@@ -155,7 +191,27 @@ def print_movies(names: list[str]) -> None:
             [f"{(results.forecast or {})[name][-1]:.3g}" for name in ("model", "blur")],
         )
         shares = [f"{found[name]:.1%}" for name in ("potential", "potential band", "mobility", "mobility band")]
-        say(movie.title, *errors, *shares, f"{time.monotonic() - start:.0f}")
+        say(movie.title, *errors, *shares, verdict(results), f"{time.monotonic() - start:.0f}")
+
+
+def verdict(results: chcda.Results) -> str:
+    report = results.report or {}
+    if report["explains"]:
+        return "yes" + ", with the lighting fitted" * bool(report["lighting"])
+    return f"no: `{report['cause']}`" + "; f′ stands" * report["stands"]["potential"]
+
+
+def print_faults(names: list[str]) -> None:
+    """Each has a seed of its own."""
+    say("Fault", "Explains", "f′", "Its band", "Within it", "M", "Its band", "Within it")
+    say(*["---"] * 8)
+    for name in names:
+        found = FAULTS[name].compare(results := FAULTS[name].learn(list(FAULTS).index(name)))
+        shares = [
+            (f"{found[curve]:.1%}", f"{found[curve + ' band']:.1%}", f"{found[curve + ' held']:.0%}")
+            for curve in ("potential", "mobility")
+        ]
+        say(FAULTS[name].title, verdict(results), *shares[0], *shares[1])
 
 
 def print_coverage() -> None:
@@ -167,16 +223,20 @@ def print_coverage() -> None:
     for name, symbol in (("potential", "f′"), ("mobility", "M")):
         held, errors, bands = (np.array([one[name + part] for one in found]) for part in (" held", "", " band"))
         say(symbol, f"{held.mean():.0%}", *(f"{np.sqrt(np.mean(values**2)):.1%}" for values in (errors, bands)))
+    if COMM.rank == 0:
+        print(f"`explains` is true for {sum(one['explains'] for one in found):.0f} of them.", flush=True)
 
 
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or [*MOVIES, "coverage"]
-    if unknown := set(wanted) - {*MOVIES, "coverage"}:
-        sys.exit(f"Unknown: {', '.join(sorted(unknown))}. Give some of: {', '.join(MOVIES)}, coverage.")
+    tables = {"movies": list(MOVIES), "faults": list(FAULTS)}
+    wanted = [name for word in sys.argv[1:] or [*tables, "coverage"] for name in tables.get(word, [word])]
+    if unknown := set(wanted) - {*MOVIES, *FAULTS, "coverage"}:
+        sys.exit(f"Unknown: {', '.join(sorted(unknown))}. Give some of: {', '.join([*MOVIES, *FAULTS])}, coverage.")
     with tempfile.TemporaryDirectory() as temporary:
         FOLDER = COMM.bcast(temporary)
-        if names := [name for name in wanted if name in MOVIES]:
-            print_movies(names)
+        for known, print_table in ((MOVIES, print_movies), (FAULTS, print_faults)):
+            if names := [name for name in wanted if name in known]:
+                print_table(names)
         if "coverage" in wanted:
             print_coverage()
         COMM.barrier()

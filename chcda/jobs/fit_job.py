@@ -39,8 +39,7 @@ def run_fit(request: Request, body: Callable[["FitJob"], int]) -> int:
     """Collective. The exit status of `body`, or that of a stop."""
     job = FitJob(request)
     if job.is_finished:
-        request.reporter.notice(f"the fit in {job.settings.output} is complete, so there is nothing to go on with.")
-        return 0
+        return job.leave_as_it_is()
     try:
         return body(job)
     except Stopped as reason:
@@ -72,7 +71,9 @@ class FitJob:
         self.settings = parse_settings(earlier | given)
         self.request = dataclasses.replace(request, given=earlier | given, settings=self.settings)
         same_end = self.settings.ts_max_time == parse_settings(earlier).ts_max_time
-        self.is_finished = bool(self._stored and self._stored["stage"] == "finished" and same_end)
+        self.is_restart = self._stored is not None
+        self.has_finished = bool(self._stored and self._stored["stage"] == "finished")
+        self.is_finished = self.has_finished and same_end
         self._has_cleared = bool(self._stored and self._stored["stage"] != "fitting")
         self.journal = Journal(self.comm, self.folder, self.reporter.warn)
         self._digest, self._misfit, self._bar_pass = "", "", -1
@@ -115,6 +116,10 @@ class FitJob:
             for name, text in stored["files"].items()
         }
         return dict(stored["options"] | files)
+
+    def leave_as_it_is(self) -> int:
+        self.reporter.notice(f"the fit in {self.settings.output} is complete, so there is nothing to go on with.")
+        return 0
 
     def begin(self, header: Mapping[str, str], digest: str) -> None:
         """Once all input is checked. `digest` stands for the contents of the files that the fit reads."""

@@ -25,6 +25,7 @@ from chcda.learning.steadied import Steadied
 from chcda.mesh.builtin import DIMENSIONS
 from chcda.mesh.load import load_mesh
 from chcda.results.sampling import SavedMesh
+from chcda.results.units import Units, with_unit
 from chcda.support.arrays import Floats, Mask
 from chcda.support.errors import InputError
 from chcda.support.parallel import together
@@ -53,6 +54,7 @@ class _Preparation:
         assert self._settings.observations is not None
         self._path, self._name = self._settings.observations, f"-observations {self._settings.observations}"
         self._header, self._mesh, self._dark = dict[str, str](), _given_mesh(self._settings), set[int]()
+        self._units = Units()
         self._movie, self._times, self._bounds = self._open_images() if is_movie(self._path) else self._open_table()
         for notice in self._movie.notices:
             self._reporter.notice(notice)
@@ -60,8 +62,8 @@ class _Preparation:
         end = self._settings.ts_max_time
         if end is not None and end <= self._times[-1]:
             self._reporter.warn(
-                f"-ts_max_time {end:g} is not past the last frame, at t = {self._times[-1]:g}, so it adds no forecast. "
-                "-learn_until ends the fit early."
+                f"-ts_max_time {end:.14g} is not past the last frame, at t = {self._times[-1]:.14g}, so it adds no "
+                "forecast. -learn_until ends the fit early."
             )
 
         idle = [f"-{name}" for name in OF_THE_FORECAST if name in request.given]
@@ -80,6 +82,10 @@ class _Preparation:
         self._warn_of_idle("mesh_length", mend=" The size of images is given by -observations_pixel.")
         self._header = {"movie": f"{counted(movie.count, 'frame')} of {columns} x {rows} pixels, in {self._path}"}
         self._header["images"] = images.origins
+        settings = self._settings  # The numbers that options give come without a unit.
+        is_scaled = movie.pixel is not None and settings.observations_pixel is None
+        is_timed = movie.times is not None and settings.observations_dt is None and settings.observations_times is None
+        self._units = Units.named(is_scaled and movie.length_unit, is_timed and movie.time_unit)
         return movie, images.times, images.bounds
 
     def _open_table(self) -> tuple[Movie, Floats, Floats]:
@@ -141,9 +147,7 @@ class _Preparation:
         if settings.learn_drift:
             self._header["drift"] = steadied.remove_drift(len(times), 0 if mask is not None else fitted - 1)
         if settings.learn_bleaching:
-            self._header["bleaching"] = steadied.remove_bleaching(len(times), settings.learn_dark)
-        elif "learn_dark" in self._request.given:
-            self._reporter.warn("without -learn_bleaching, learn does not use -learn_dark.")
+            self._header["bleaching"] = steadied.remove_bleaching(len(times), settings.dark_reading)
         noise, levels = self._statistics(steadied)
         scale = Calibration((), self._map(levels))
 
@@ -157,6 +161,10 @@ class _Preparation:
         ends = (round(end, 2 - math.floor(math.log10(high - low))) + 0.0 for end in (low, high))
         self._header["contrast"] = "c from {:g} to {:g}".format(*ends) + f", with noise of about {noise:.2g}"
         removed = tuple(name for name in ("drift", "bleaching") if name in self._header)
+        dark, is_calibrated = scale(np.array([settings.dark_reading])), settings.observations_map or movie.white is None
+        footage = dataclasses.replace(
+            footage, dark=float(dark[0]), is_calibrated=bool(is_calibrated), units=self._units
+        )
         footage = dataclasses.replace(
             footage, mask=mask, noise=noise, levels=(low, high), saturated=screen.saturated, removed=removed, read=read
         )
@@ -223,15 +231,15 @@ class _Preparation:
 
     def _layout(self, footage: Footage) -> dict[str, str]:
         times, fitted, mask = footage.times, footage.fitted, footage.mask
-        frames = f"{fitted:,} fitted, t = {times[0]:.12g} to {times[fitted - 1]:.12g}; "
-        frames += (
-            f"{len(times) - fitted:,} held out, to t = {times[-1]:.12g}" if times[fitted:].size else "none held out"
-        )
+        until, end = (with_unit(f"{times[index]:.14g}", self._units.time) for index in (fitted - 1, -1))
+        frames = f"{fitted:,} fitted, t = {times[0]:.14g} to {until}; "
+        frames += f"{len(times) - fitted:,} held out, to t = {end}" if times[fitted:].size else "none held out"
+        sides = "{:.4g} x {:.4g}".format(*np.ptp(footage.bounds, axis=0))
         edges = "walls" if self._settings.learn_edges == "walls" else "open: the image is a window on a larger sample"
         if mask is not None:
             outline = f"the outline of the sample, which fills {mask.mean():.0%} of the image, is a wall"
             edges = f"{outline}; the image's edges are {edges}" if footage.is_cut else outline
-        return {"frames": frames, "edges": edges}
+        return {"field": with_unit(sides, self._units.length), "frames": frames, "edges": edges}
 
 
 def _count_fitted(times: Floats, until: float | None, name: str) -> int:

@@ -1,27 +1,40 @@
 """chcda learn: fits a material to the first frames of a movie, scores its forecast of the others, and forecasts on."""
 
+import functools
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from chcda.jobs.fit_job import FitJob, run_fit
 from chcda.jobs.footage import prepare_movie
-from chcda.jobs.learn_forecast import Start, forecast_past_the_end
-from chcda.jobs.learn_results import conclude
+from chcda.jobs.learn_forecast import Start, forecast_past_the_end, require_no_earlier_end
+from chcda.jobs.learn_results import Outcome, conclude
 from chcda.jobs.request import Request
 from chcda.learning.footage import Footage
+from chcda.learning.lighting import Lighting
 from chcda.learning.scores import Scorer
+from chcda.learning.shading import lighting_step
 from chcda.learning.shooting.forecast import Forecast, covers
 from chcda.learning.shooting.material import learned_material, usual_kappa
 from chcda.learning.shooting.sample import Sample, draw_sample
 from chcda.learning.shooting.stages import Fitted, Stages
 from chcda.learning.shooting.survey import Survey, survey
 from chcda.learning.shooting.team import Team
+from chcda.results.units import with_unit
+from chcda.support.arrays import Floats
 from chcda.support.errors import SolveError
 from chcda.support.parallel import from_root
 from chcda.support.words import counted
 
 Result = TypeVar("Result")
+
+# Each round leaves about the square of the error before it, so this is enough for corners with half the light.
+LIGHTING_ROUNDS = 3
+# A fit that missed a change of the lighting this large may have gone astray, so it begins anew.
+GROSS = 0.1
+# δ in pixels. The mesh is no finer than for a δ of 1.
+BARELY_RESOLVED = 1.1
 
 
 def main(request: Request) -> int:
@@ -37,20 +50,69 @@ class _Host:
 
 
 def _learn(job: FitJob) -> int:
+    require_no_earlier_end(job)
     movie, team = prepare_movie(job.request), Team(job.comm, _Host(job))
+    forecasts = job.settings.ts_max_time is not None and job.settings.ts_max_time > movie.times[-1]
+    if job.has_finished and not forecasts:
+        return job.leave_as_it_is()
     scales, sample = _look_at(job, movie.fitted_part())
-    job.begin({**movie.header, "fit": _describe(sample, scales)}, movie.digest)
+    header = {"interface": _describe_interface(movie, scales), "fit": _describe(sample, scales)}
+    job.begin({**movie.header, **header}, movie.digest)
     kappa = job.settings.kappa or usual_kappa(scales)
-    fitted = Stages(team, sample, scales, job.settings.learn_optics).run()
-    scorer = _score(team, movie, fitted) if movie.held_out else None
-    if job.settings.ts_max_time is None or job.settings.ts_max_time <= movie.times[-1]:
-        return conclude(job, movie, learned_material(fitted, sample, kappa), scorer)
-    if movie.held_out:
+    fitted, sample, lighting = _fit(job, team, Lighting(movie), scales, sample)
+    scorer = _score(team, lighting.evened, fitted) if movie.held_out else None
+    if forecasts and movie.held_out:
         job.reporter.notice("the frames that were held out now join the fit, for the forecast past the last one.")
-        scales, sample = _look_at(job, movie.whole())
-        fitted = Stages(team, sample, scales, job.settings.learn_optics).run()
-    learned, start = learned_material(fitted, sample, kappa), _last_state(team, movie.whole(), fitted)
-    return conclude(job, movie, learned, scorer, forecast_past_the_end(job, movie, learned, start))
+        lighting = replace(lighting, movie=lighting.movie.whole())
+        fitted, sample, lighting = _fit(job, team, lighting, *_look_at(job, lighting.evened))
+        lighting = replace(lighting, movie=replace(lighting.movie, fitted=movie.fitted))
+    learned, movie, write_fields = learned_material(fitted, sample, kappa), lighting.evened, None
+    if forecasts:
+        write_fields = forecast_past_the_end(job, movie, learned, _last_state(team, movie.whole(), fitted))
+    return conclude(job, Outcome(lighting, learned, scorer, fitted.scales.width, fitted.is_rough), write_fields)
+
+
+def _fit(
+    job: FitJob, team: Team, lighting: Lighting, scales: Survey, sample: Sample
+) -> tuple[Fitted, Sample, Lighting]:
+    """Collective. `sample` is of the movie under this lighting. A lighting that the errors call for is fitted too.
+
+    Gross shading would lead the search astray, so that is taken out first, and the fit begins anew.
+    """
+
+    def relit(step: Floats) -> Lighting:
+        if lighting.is_even:
+            job.reporter.notice("the lighting is uneven, so it is fitted too.")
+        return lighting.plus(step, scales.half_range)
+
+    for beginnings_left in reversed(range(LIGHTING_ROUNDS + 1)):
+        stages = Stages(team, sample, scales, job.settings.learn_optics)
+        if (step := lighting_step(stages.glance(), is_rough=True) if beginnings_left else None) is None:
+            fitted = stages.run(refines=lighting.is_even)
+            if (step := lighting_step(fitted.evidence)) is None or abs(step).max() < GROSS or not beginnings_left:
+                break
+        lighting = relit(step)
+        levels = from_root(job.comm, lighting.measured_levels)
+        lighting = replace(lighting, movie=replace(lighting.movie, levels=levels))
+        scales, sample = _look_at(job, lighting.evened.fitted_part())
+    for _ in range(LIGHTING_ROUNDS):
+        if (step := lighting_step(fitted.evidence)) is None:
+            break
+        lighting = relit(step)
+        draw = functools.partial(draw_sample, lighting.evened.fitted_part(), scales, job.settings.seed)
+        fitted = stages.again(sample := from_root(job.comm, draw))
+    return fitted if lighting.is_even or fitted.is_rough else stages.refined(), sample, lighting
+
+
+def _describe_interface(movie: Footage, scales: Survey) -> str:
+    unit = "pixels" if movie.averaged else "spacings of the sensors"
+    if scales.is_thin:
+        return (
+            f"TOO THIN: no wider than about {2 * scales.width:.1f} {unit}, so the shapes of f and M cannot be learned"
+        )
+    width = with_unit(f"{2 * scales.width * scales.pixel:.2g}", movie.units.length)
+    remark = ": thin, and barely resolved" * (scales.width < BARELY_RESOLVED)
+    return f"about {width} wide, or {2 * scales.width:.1f} {unit}{remark}"
 
 
 def _look_at(job: FitJob, movie: Footage) -> tuple[Survey, Sample]:
@@ -66,6 +128,8 @@ def _describe(sample: Sample, scales: Survey) -> str:
     rows, columns = (part.stop - part.start for part in tile.window)
     place = f"{counted(len(sample.tiles), 'tile')} of {columns} x {rows} pixels"
     binned = f", binned {tile.binning} x {tile.binning}" * (tile.binning > 1)
+    if scales.is_thin:
+        return f"only a rough one, to a pair or two of frames, on {place}"
     return f"{counted(sample.pairs, 'pair')} of frames, on {place}{binned}"
 
 

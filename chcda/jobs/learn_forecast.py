@@ -15,6 +15,7 @@ from chcda.jobs.initial_state import at_nodes
 from chcda.jobs.job import Job
 from chcda.jobs.learn_results import material_options
 from chcda.jobs.mask import mesh_for, read_mask
+from chcda.jobs.material import material_of
 from chcda.jobs.mesh_defaults import mesh_defaults
 from chcda.jobs.problem import Problem
 from chcda.jobs.reporter import Reporter
@@ -35,21 +36,23 @@ Start = Callable[[Floats], Floats]
 # The start keeps this part of the curves' range away from its ends, beyond which a run has no laws.
 CLEARANCE = 0.02
 MOST_SNAPSHOTS = 40
+# A run refuses a first step of under a thousand round-offs of its start. Its own is above this over the rate.
+LEAST_STEP, SHORT_STEP = 1024, 1e-4
 PASSED_ON = ("solver", "max_wall_time", "progress", "mesh_n", "mesh_periodic", "dm_refine")
 
 
 def forecast_past_the_end(
     job: FitJob, movie: Footage, learned: LearnedMaterial, start: Start | None = None
-) -> Callable[[Folder], None]:
+) -> Callable[[Folder], dict[str, Any]]:
     """For `conclude`. `start` gives c at points, at the time of the last frame; only rank 0's is called."""
 
-    def run(folder: Folder) -> None:
+    def run(folder: Folder) -> dict[str, Any]:
         last, end = float(movie.times[-1]), job.settings.ts_max_time
         given = {name: text for name, text in job.request.given.items() if name in PASSED_ON}
         given |= {"output": str(folder.path), "ts_max_time": repr(end)}
         if last >= 0:  # The option takes no earlier times.
             given["output_times"] = ",".join(map(repr, _snapshot_times(movie, job.settings)))
-        if from_root(job.comm, lambda: _can_go_on(job)):
+        if from_root(job.comm, lambda: _time_reached(job)) is not None:
             given["restart"] = "1"
         else:
             given |= material_options(learned) | {"ts_init_time": repr(last), "overwrite": "1"}
@@ -57,6 +60,7 @@ def forecast_past_the_end(
                 given["mesh"] = job.settings.mesh
             else:
                 given = mesh_defaults(parse_settings(given), np.ptp(movie.bounds, axis=0)) | given
+            given |= _first_step(parse_settings(given))
         if movie.is_open and not job.settings.mesh_periodic:
             job.reporter.notice("past the last frame nothing is known beyond the image, so its edges become walls.")
         reporter = cast(Reporter, _Forecaster(job.reporter))
@@ -64,6 +68,7 @@ def forecast_past_the_end(
         request = dataclasses.replace(request, settings=parse_settings(given))
         if Job(request, build, folder, shape).run():
             raise Stopped(next(filter(None, job.comm.allgather(request.interrupts.received)), "-max_wall_time"))
+        return {}
 
     def shape(grid: Grid) -> LoadedMesh:
         if (path := job.settings.observations_mask) is not None:
@@ -84,6 +89,27 @@ def forecast_past_the_end(
     return run
 
 
+def _first_step(settings: Settings) -> dict[str, str]:
+    """A clock that counts from 1970 cannot tell steps as short as a run's first ones, so these start longer."""
+    least = LEAST_STEP * math.ulp(settings.ts_init_time)
+    if least < SHORT_STEP / material_of(settings).rate:
+        return {}
+    return {"ts_type": "bdf", "ts_adapt_type": "basic", "ts_dt": repr(least)}
+
+
+def require_no_earlier_end(job: FitJob) -> None:
+    """Collective. A restart must not take back a forecast, or the material that it was made with."""
+    end = job.settings.ts_max_time
+    if end is None or not job.is_restart:
+        return
+    reached = from_root(job.comm, lambda: _time_reached(job))
+    if reached is not None and end < reached:
+        raise InputError(
+            f"the forecast in {job.settings.output} has reached t = {reached:.14g}, and -ts_max_time {end:.14g} would "
+            "take it back. Nothing was changed. Give a later time; or another -output, without -restart."
+        )
+
+
 def _snapshot_times(movie: Footage, settings: Settings) -> list[float]:
     """Unless they are given, they keep the movie's own beat."""
     assert settings.ts_max_time is not None
@@ -93,12 +119,12 @@ def _snapshot_times(movie: Footage, settings: Settings) -> list[float]:
     return sorted({end, *(time for time in settings.output_times or beats if last <= time < end)})
 
 
-def _can_go_on(job: FitJob) -> bool:
+def _time_reached(job: FitJob) -> float | None:
     try:
         checkpoint = newest_checkpoint(job.folder, job.reporter.warn) if job.folder.checkpoint_files() else None
     except InputError:  # The forecast can be made again.
-        return False
-    return checkpoint is not None and checkpoint.clock.time <= (job.settings.ts_max_time or 0.0)
+        return None
+    return None if checkpoint is None else checkpoint.clock.time
 
 
 def _last_frame(movie: Footage) -> Start:

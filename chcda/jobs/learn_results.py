@@ -2,9 +2,10 @@
 
 import json
 import math
+import textwrap
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,38 +15,49 @@ from chcda.jobs.fit_job import FitJob
 from chcda.jobs.material import material_of
 from chcda.jobs.settings import parse_settings
 from chcda.learning import symptoms
+from chcda.learning.explanation import explain, with_rivals_allowed_for
 from chcda.learning.footage import Footage, busiest_square, sampled
+from chcda.learning.frame_morphology import morphology_of
 from chcda.learning.learned import LearnedMaterial
+from chcda.learning.lighting import Lighting
 from chcda.learning.scores import LARGEST_SIDE, Scorer
+from chcda.learning.shading import lighting_errors
 from chcda.learning.skill import judge
+from chcda.results import morphology
 from chcda.results.atomic import replace_text
 from chcda.results.film import FORECAST_COLUMNS, MATERIAL_COLUMNS, write_film
 from chcda.results.folder import Folder
 from chcda.results.history import write_csv
 from chcda.results.tables import LARGEST
+from chcda.results.units import with_unit
 from chcda.support.errors import ChcdaError, InputError
 from chcda.support.parallel import from_root
 
 BINS = 60
 
 
-def conclude(
-    job: FitJob,
-    movie: Footage,
-    learned: LearnedMaterial,
-    scorer: Scorer | None,
-    write_fields: Callable[[Folder], None] | None = None,
-) -> int:
-    """Collective. Rank 0 gives the `scorer`, if frames are held out. `write_fields` is collective too."""
-    report = from_root(job.comm, lambda: _report(job, movie, learned, scorer))
+class Outcome(NamedTuple):
+    """Of the fit. Only rank 0 has the `scorer`, and only if frames are held out."""
+
+    lighting: Lighting
+    learned: LearnedMaterial
+    scorer: Scorer | None
+    width: float  # δ, in pixels
+    is_rough: bool
+
+
+def conclude(job: FitJob, outcome: Outcome, write_fields: Callable[[Folder], dict[str, Any]] | None = None) -> int:
+    """Collective, and so is `write_fields`, which returns further entries of the report."""
+    movie, learned = outcome.lighting.evened, outcome.learned
+    report = from_root(job.comm, lambda: _report(job, outcome))
     job.clear_results(goes_on=write_fields is not None)
     failure = None
     try:
         if write_fields is not None:
-            write_fields(job.folder)
+            report |= write_fields(job.folder)
     except ChcdaError as error:  # The material is worth having even if its forecast stops.
         failure = error
-    files = from_root(job.comm, lambda: _write(job.folder.path, movie, learned, scorer, report))
+    files = from_root(job.comm, lambda: _write(job.folder, outcome, report))
     for warning in report["warnings"].values():
         job.reporter.warn(warning)
     if failure is not None:
@@ -91,29 +103,36 @@ def _separates(movie: Footage, learned: LearnedMaterial) -> bool:
     return bool((np.maximum.accumulate(potential) - potential).max() > 0.05 * np.ptp(potential))
 
 
-def _report(job: FitJob, movie: Footage, learned: LearnedMaterial, scorer: Scorer | None) -> dict[str, Any]:
+def _report(job: FitJob, outcome: Outcome) -> dict[str, Any]:
+    movie, learned, scorer = outcome.lighting.evened, outcome.learned, outcome.scorer
     properties, refusal = _properties(movie, learned)
     skill, reason = judge(movie, scorer, _separates(movie, learned))
     warnings = {
         "saturated": symptoms.saturated(movie),
         "drifting_mean": symptoms.drifting_mean(movie),
         "moving_sample": symptoms.moving_sample(movie),
-        "thin_interface": symptoms.thin_interface(movie, properties["interface_width"]),
+        "thin_interface": symptoms.thin_interface(movie, 0.0 if outcome.is_rough else properties["interface_width"]),
         "unusable_material": refusal,
     } | dict(learned.doubts)
+    warnings = {name: text for name, text in warnings.items() if text}
+    found = explain(movie, learned, warnings.keys(), properties["interface_width"])
     source = "as -kappa gave it" if job.settings.kappa is not None else "an arbitrary choice; -kappa gives another"
     scale = (
         "No movie can fix the scale of the energy: (kappa, f, M) and (s kappa, s f + a + b c, M / s) move alike. It "
         f"fixes f'/kappa up to a constant, and M kappa. Here kappa is {learned.kappa:g}, {source}. Forecasts, the "
         "phases and the interface's width do not depend on it, but energies and the tension do."
     )
-    report = {"skill": skill, "reason": reason, **properties, "kappa": float(learned.kappa), "scale": scale}
+    report: dict[str, Any] = {"explains": found.explains, "cause": found.cause, "explanation": found.text}
+    report |= {"stands": found.stands}
+    report |= {"skill": skill, "reason": reason, **properties, "kappa": float(learned.kappa), "scale": scale}
+    report |= {"units": {name: unit or None for name, unit in movie.units._asdict().items()}}
+    report |= {"lighting": None if outcome.lighting.is_even else list(outcome.lighting.extremes)}
     report |= {"compositions_seen": list(movie.levels), "noise": movie.noise, "misfit": float(learned.misfit)}
     report |= {"frames_fitted": movie.fitted, "frames_held_out": len(movie.held_out), "held_out_rms": None}
     if scorer is not None and scorer.rows:
         chances = {name: comparison.chance for name, comparison in scorer.comparisons.items()}
         report |= {"held_out_rms": scorer.errors, "p_values": chances, "margin": scorer.margin}
-    report |= {"warnings": {name: text for name, text in warnings.items() if text}}
+    report |= {"warnings": warnings, "audit": found.figures}
     return report | {"movie": dict(movie.header), "fit": dict(learned.details)}
 
 
@@ -127,33 +146,48 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _write(
-    folder: Path, movie: Footage, learned: LearnedMaterial, scorer: Scorer | None, report: dict[str, Any]
-) -> list[Path]:
-    options, curves, errors, verdict = (
-        folder / name for name in ("material.opts", "material.csv", "forecast.csv", "report.json")
-    )
-    lines = [
-        f"# A material that chcda {__version__} learned, for chcda run -options_file. Its tables list c:value.",
-        f"# The movie showed c from {movie.levels[0]:.3g} to {movie.levels[1]:.3g}, and the rest is extrapolated.",
-        "# Lengths and times are in the movie's units. The scale of the energy is kappa's, which no movie can fix.",
-        "# Read the skill and the warnings in report.json before you trust it.",
-        *(f"# Warning: {doubt}" for doubt in learned.doubts.values()),
-        *(
-            f'-{name} "{text}"' if " " in text else f"-{name} {text}"
-            for name, text in material_options(learned).items()
-        ),
+def _with_whole_bands(learned: LearnedMaterial, lighting: Lighting) -> LearnedMaterial:
+    """They take in the rivals that the movie hints at, and what a fitted lighting leaves open."""
+    errors = [] if lighting.is_even else lighting_errors(learned, lighting)
+    return with_rivals_allowed_for(learned).widened(errors)
+
+
+def _options_text(movie: Footage, learned: LearnedMaterial, report: dict[str, Any]) -> str:
+    """The file is made to be copied, so it carries the verdicts."""
+    verdict = "The equation explains the movie" if report["explains"] else "THE EQUATION DOES NOT EXPLAIN THE MOVIE"
+    skill = {True: "The forecast has skill", False: "THE FORECAST HAS NO SKILL", None: "Skill is not known"}
+    length, time = movie.units.length or "the movie's unit", movie.units.time or "the movie's unit"
+    comments = [
+        f"{verdict} (explains: {json.dumps(report['explains'])}): {report['explanation']}",
+        f"{skill[report['skill']]} (skill: {json.dumps(report['skill'])}): {report['reason']}",
+        *(f"Warning: {warning}" for warning in report["warnings"].values()),
+        f"A material that chcda {__version__} learned, for chcda run -options_file. Its tables list c:value.",
+        f"The movie showed c from {movie.levels[0]:.3g} to {movie.levels[1]:.3g}, and the rest is extrapolated.",
+        f"Lengths are in {length} and times in {time}. The scale of the energy is kappa's, which no movie can fix.",
     ]
-    replace_text(options, "\n".join(lines) + "\n")
-    write_csv(
-        curves,
-        MATERIAL_COLUMNS,
-        np.column_stack([getattr(learned, name) for name in MATERIAL_COLUMNS]).clip(-LARGEST, LARGEST),
+    lines = [
+        line for text in comments for line in textwrap.wrap(text, 120, initial_indent="# ", subsequent_indent="#   ")
+    ]
+    for name, text in material_options(learned).items():
+        lines.append(f'-{name} "{text}"' if " " in text else f"-{name} {text}")
+    return "\n".join(lines) + "\n"
+
+
+def _write(folder: Folder, outcome: Outcome, report: dict[str, Any]) -> list[Path]:
+    movie, learned, scorer = outcome.lighting.evened, outcome.learned, outcome.scorer
+    options, curves, errors, verdict = (
+        folder.path / name for name in ("material.opts", "material.csv", "forecast.csv", "report.json")
     )
+    replace_text(options, _options_text(movie, learned, report))
+    write_csv(curves, MATERIAL_COLUMNS, _with_whole_bands(learned, outcome.lighting).table.clip(-LARGEST, LARGEST))
     write_csv(errors, FORECAST_COLUMNS, np.array(scorer.rows if scorer else []))
-    _write_film(folder / "forecast.h5", movie, learned, scorer)
+    # A phase that the movie has not reached is only a guess, so the level must lie well within what it shows.
+    level = float(np.clip(np.mean(report["phases"] or movie.levels), *np.quantile(movie.levels, [0.25, 0.75])))
+    shapes = morphology.joined(morphology_of(movie, level, outcome.width), morphology.rows_in(folder), movie.times[-1])
+    write_csv(folder.morphology, morphology.COLUMNS, shapes)
+    _write_film(folder.path / "forecast.h5", movie, learned, scorer)
     replace_text(verdict, json.dumps(_plain(report), indent=2) + "\n")
-    return [options, curves, errors, verdict]
+    return [options, curves, errors, folder.morphology, verdict]
 
 
 def _write_film(path: Path, movie: Footage, learned: LearnedMaterial, scorer: Scorer | None) -> None:
@@ -177,7 +211,12 @@ def _summary(movie: Footage, learned: LearnedMaterial, report: dict[str, Any]) -
     if report["phases"]:
         width = report["interface_width"]
         rows["phases"] = "c = {:.4g} and {:.4g}".format(*report["phases"])
-        rows["interface"] = f"{width:.3g} wide" + f", or {width / max(movie.pixel):.1f} pixels" * movie.averaged
-    rows["scale"] = f"kappa {learned.kappa:g}, which no movie can fix: f scales with it, and M against it"
+        rows["interface"] = f"{with_unit(f'{width:.3g}', movie.units.length)} wide"
+        rows["interface"] += f", or {width / max(movie.pixel):.1f} pixels" * movie.averaged
+    if report["lighting"]:
+        rows["lighting"] = "corrected: it runs from {:.0%} to {:.0%} of that in the middle".format(*report["lighting"])
+    kappa = with_unit(f"{learned.kappa:g}", movie.units.area)
+    rows["scale"] = f"kappa {kappa}, which no movie can fix: f scales with it, and M against it"
     answer = {True: "yes", False: "none", None: "not known"}[report["skill"]]
-    return rows | {"skill": f"{answer}: {report['reason']}"}
+    rows["skill"] = f"{answer}: {report['reason']}"
+    return rows | {"explains": f"{'yes' if report['explains'] else 'NO'}: {report['explanation']}"}

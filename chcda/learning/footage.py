@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from chcda.inputs.readings.pixel_grid import pixel_centres
+from chcda.results.units import Units
 from chcda.support.arrays import Floats, Mask
 
 # Statistics come from at most so many frames, and from a square of at most so many pixels a side in each.
@@ -34,6 +35,9 @@ class Footage:
     levels: tuple[float, float] = (0.0, 1.0)  # the ends of the histogram, but for noise and outliers
     positions: Floats | None = None  # (rows, columns, 2): of point sensors, at most one in each pixel
     saturated: float = 0.0  # the part of the fitted readings that are piled up at the lowest or the highest value
+    dark: float = 0.0  # the c that is read with no light
+    is_calibrated: bool = True  # whether the scale of c was given, and not taken from the histogram
+    units: Units = Units()  # noqa: RUF009 (a tuple)
     removed: tuple[str, ...] = ()  # of "drift" and "bleaching"
     header: Mapping[str, str] = field(default_factory=dict)
     digest: str = ""

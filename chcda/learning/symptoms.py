@@ -81,7 +81,7 @@ def moving_sample(movie: Footage) -> str | None:
 
 
 def thin_interface(movie: Footage, width: float | None) -> str | None:
-    """A pixel is a mean, so an interface that is thinner than one still looks about that wide."""
+    """`width` is the fitted one, if any. A pixel is a mean, so a thinner interface still looks about as wide as one."""
     spacing = math.sqrt(math.prod(movie.pixel) * (1.0 if movie.averaged else _pixels_a_reading(movie)))
     seen = _apparent_width(movie) if movie.averaged else math.inf
     if min(seen, math.inf if width is None else width / spacing) > THINNEST[movie.averaged]:

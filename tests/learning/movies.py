@@ -39,3 +39,22 @@ def all_frames(movie):
 
 def rms(values):
     return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+def misses_and_bands(curves, potential, mobility, span):
+    """The errors and the bands' half widths: of f′ over its deviation, less a constant, and of ln M."""
+    c = np.linspace(*span, 71)
+
+    def at(name):
+        return np.interp(c, curves["c"], curves[name])
+
+    miss, size = at("potential") - potential(c), potential(c).std()
+    misses = [(miss - miss.mean()) / size, np.log(at("mobility") / mobility(c))]
+    return np.array(misses), np.array(
+        [(at("potential_high") - at("potential")) / size, np.log(at("mobility_high") / at("mobility"))]
+    )
+
+
+def assert_held(misses, bands):
+    """As 95% bands would: at nine compositions in ten, and with no miss of three deviations."""
+    assert np.mean(abs(misses) <= bands) >= 0.9 and (abs(misses) < 1.5 * bands).all()

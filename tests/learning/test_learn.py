@@ -48,6 +48,8 @@ def test_the_files_say_what_was_learned_and_how_well_it_forecasts(learned):
     results = package.open(folder / "whole")
     assert "histogram" in done.stdout and "misfit" in done.stdout and "warning" not in done.stderr
     assert results.report["skill"] is True and results.report["warnings"] == {} and "skill: True" in repr(results)
+    assert results.report["explains"] is True and "explains   yes" in done.stdout
+    assert (folder / "whole/material.opts").read_text().startswith("# The equation explains the movie")
     assert results.report["phases"] == pytest.approx([0, 1], abs=0.05)
     assert results.report["interface_width"] == pytest.approx(3.1, rel=0.1)
     assert results.forecast["time"].tolist() == [240, 300, 360]
@@ -62,9 +64,10 @@ def test_held_out_frames_change_no_byte_of_the_material(learned, tmp_path):
     results = package.learn(
         observations=frames, learn_edges="walls", observations_dt=60, learn_until=180, kappa=3, output=tmp_path
     )
-    for name in ("material.csv", "material.opts"):
-        assert (tmp_path / name).read_bytes() == (learned[0] / "whole" / name).read_bytes()
-    assert results.report["skill"] is False
+    assert (tmp_path / "material.csv").read_bytes() == (learned[0] / "whole/material.csv").read_bytes()
+    now, before = ((folder / "material.opts").read_text() for folder in (tmp_path, learned[0] / "whole"))
+    assert now.partition("\n-kappa")[2] == before.partition("\n-kappa")[2] != ""
+    assert results.report["skill"] is False and "# THE FORECAST HAS NO SKILL" in now and "NO SKILL" not in before
 
 
 def test_a_fit_that_is_stopped_and_killed_goes_on_to_the_same_answer_on_any_ranks(learned, tmp_path):
@@ -114,6 +117,35 @@ def test_a_finished_fit_forecasts_past_the_end_and_its_material_runs_elsewhere(l
     slope, offset = np.polyfit(both[6].ravel(), clean()[6].ravel(), 1)
     assert rms(slope * both[-1] + offset - clean()[7]) < 0.6 * rms(clean()[6] - clean()[7])
     assert imread(folder / "whole/summary.png").std() > 0.1
+    assert results.morphology["time"].tolist() == [0, 60, 120, 180, 240, 300, 360, 390, 420]
+    assert results.morphology["length"][-2] == pytest.approx(results.morphology["length"][-3], rel=0.06)
+
+    before = contents(folder / "whole")
+    for outcome in many(
+        {end: f"learn -restart -output whole -ts_max_time {end}" for end in ("100", "400")}, folder
+    ).values():
+        assert_refused(outcome, "has reached t = 420")
+    assert contents(folder / "whole") == before
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_an_early_end_leaves_a_finished_fit_as_it_is(learned, tmp_path):
+    folder = copy_of(learned, tmp_path)
+    before = contents(folder / "whole")
+    assert "is complete" in chcda("learn -restart -output whole -ts_max_time 100", cwd=folder).stdout
+    assert contents(folder / "whole") == before
+
+
+def test_a_fast_movie_on_a_clock_that_counts_from_1970_is_forecast(tmp_path):
+    times = 1.7e9 + np.arange(5) / 64
+    frames = {"observations": film(clean()[:4], 0.01), "observations_times": tuple(times[:4].tolist())}
+    results = package.learn(**frames, learn_edges="walls", learn_until=times[3], ts_max_time=times[4], output=tmp_path)
+    assert results.times.tolist() == times[3:].tolist()
+    assert rms(results.field(times[4]).image(SHAPE) - clean()[4]) < 0.3 * rms(clean()[3] - clean()[4])
+    assert "Last frame, t = 1700000000.04688" in [axes.get_title("left") for axes in results.plot().axes]
 
 
 def test_an_export_is_the_movie_and_then_its_forecast(learned, tmp_path):
@@ -138,6 +170,7 @@ def test_what_is_not_phase_separation_does_not_pass_for_it(kind, tmp_path):
     }[kind]
     results = package.learn(observations=film(frames, 0.01), learn_edges="walls", learn_until=3, output=tmp_path)
     assert results.report["skill"] is (None if kind == "pair" else False) and results.plot().axes
+    assert results.report["explains"] is False or kind in ("diffusion", "pair")
     assert ("still_pattern" in results.report["warnings"]) == (kind == "still")
     if kind == "still":
         assert (results.material["mobility_high"] > 1e5 * results.material["mobility"]).all()
@@ -153,13 +186,6 @@ def test_the_blur_of_the_optics_is_not_taken_for_the_material(tmp_path):
     assert told.report["fit"]["optics_width"] == pytest.approx(np.sqrt(1.2**2 - 1 / 12), rel=0.08)
     narrow, wide = (np.median(one.material["potential_high"] - one.material["potential"]) for one in (told, untold))
     assert wide > 1.5 * narrow and list(untold.report["warnings"]) == ["blurring_optics"]
-
-
-def test_a_misfit_well_above_the_noise_is_named_in_the_material_too(tmp_path):
-    frames = film(clean()[:4] * np.linspace(0.75, 1.25, SHAPE[1]), 0.01)
-    results = package.learn(observations=frames, learn_edges="walls", output=tmp_path)
-    assert "uneven lighting" in results.report["warnings"]["poor_fit"]
-    assert "# Warning: the misfit" in (tmp_path / "material.opts").read_text()
 
 
 def test_bad_input_gets_one_message_on_every_rank_and_costs_no_result(learned, tmp_path):
@@ -191,3 +217,11 @@ def test_bad_input_gets_one_message_on_every_rank_and_costs_no_result(learned, t
 def test_the_released_sample_opens_and_draws():
     results = package.open(ROOT / "tests/samples/learn_v1")
     assert results.report["skill"] is not None and results.options["kappa"] == "3" and len(results.plot().axes) >= 6
+
+
+def test_a_fit_that_the_first_release_began_is_made_again_and_not_replayed(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/samples/learn_stopped_0.1", tmp_path / "sample")
+    done = chcda("learn -restart -output fit", cwd=folder)
+    assert "another version of chcda began this fit" in done.stdout and "after pass" not in done.stdout
+    report = package.open(folder / "fit").report
+    assert report["explains"] is True and report["phases"] == pytest.approx(SPECIMEN.phases, abs=0.01)

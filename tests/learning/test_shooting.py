@@ -13,11 +13,12 @@ from chcda.learning.shooting import curves as columns
 from chcda.learning.shooting.curves import Curves, across
 from chcda.learning.shooting.misfit import Resolution, Shot, Station, Sums
 from chcda.learning.shooting.posterior import Posterior, Prior
+from chcda.learning.shooting.rival_terms import ALL_COLUMNS
 from chcda.learning.shooting.sample import BUDGET, Chain, Tile, draw_sample
 from chcda.learning.shooting.survey import Survey, survey
 from chcda.learning.trust_region import Descent, TrustRegion
 from chcda.support.errors import SolveError
-from chcda.verification.synthetic import film
+from chcda.verification.synthetic import evolve, film
 
 SHAPE = (28, 36)
 # With these, u = 2c − 1, and the fit's units are the movie's.
@@ -41,16 +42,17 @@ def true_point():
     return point
 
 
-def forecasts(frames, point, spacing=0.6, tolerance=1e-3, walls=True, noise=0.0, airy=False):
+def forecasts(frames, point, spacing=0.6, tolerance=1e-3, walls=True, noise=0.0, airy=False, count=columns.COLUMNS):
     """Of the last frame: the errors in u, their slopes, and which readings are fitted."""
     tile = Tile.of(footage(frames, walls), SCALES, tuple(slice(0, side) for side in frames.shape[1:]))
     station = Station(tile, dataclasses.replace(SCALES, noise=noise, airy=airy), spacing)
     chain = Chain(0, 3 * INTERVAL * np.arange(len(frames)), SCALES.scaled(frames).reshape(len(frames), -1))
     *_, (level, frame) = Shot(CURVES.laws(point), point[-1], Resolution(spacing, tolerance, 0.08), lambda: None).along(
-        station, chain, True
+        station, chain, count
     )
     reading = station.camera.at(point[-1])
-    return reading(level.u) - frame, reading.slopes(level.u, level.slopes), station.fitted
+    slopes = station.analysis.slopes_of_readings(reading, level.u, level.slopes, frame.time) if count else None
+    return reading(level.u) - frame.values, slopes, station.fitted
 
 
 def test_a_run_of_the_true_material_converges_to_the_spectral_solution():
@@ -59,18 +61,33 @@ def test_a_run_of_the_true_material_converges_to_the_spectral_solution():
     assert fine < coarse / 4 and fine < 0.02 * rms(2 * (frames[1] - frames[0]))
 
 
-@pytest.mark.parametrize(("blur", "airy"), [(0.0, False), (4.0, False), (3.0, True)])
-def test_the_slopes_are_those_of_the_forecast_through_runs_and_analyses(blur, airy):
+@pytest.mark.parametrize(
+    ("blur", "airy", "walls"), [(0.0, False, True), (0.5, False, False), (4.0, False, True), (3.0, True, True)]
+)
+def test_the_slopes_are_those_of_the_forecast_through_runs_and_analyses(blur, airy, walls):
+    """The material is wrong and the noise is the true one, so the gain of the nudging moves with the material."""
     frames, point = film(quench(SHAPE, 22, seed=1)[:7:3], 0.02, missing=0.3), true_point()
-    point[columns.BLUR] = blur
-    # The slopes take the gain of the nudging as fixed. It is, while the innovations are smaller than the noise.
-    how = {"spacing": 1.0, "tolerance": 2e-4, "noise": 0.15, "airy": airy}
+    point[columns.BLUR], point[columns.LEVEL], point[0] = blur, point[columns.LEVEL] + 0.5, point[0] - 0.03
+    how = {"spacing": 1.0, "tolerance": 2e-4, "noise": 0.04, "airy": airy, "walls": walls}
     slopes = forecasts(frames, point, **how)[1]
-    for part, size in ((columns.POTENTIAL, 0.003), (columns.MOBILITY, 0.02), (columns.BLUR, 0.2)):
+    for part, size in ((columns.POTENTIAL, 0.01), (columns.MOBILITY, 0.05), (columns.BLUR, 0.4)):
         move = np.zeros(columns.COLUMNS)
         move[part] = size * np.random.default_rng(0).choice([-1, 1], columns.COLUMNS)[part]
-        change = (forecasts(frames, point + move, **how)[0] - forecasts(frames, point - move, **how)[0]) / 2
-        assert rms(change - slopes @ move) < 0.05 * rms(change)
+        more, less = (forecasts(frames, point + sign * move, **how, count=0)[0] for sign in (1, -1))
+        assert rms((more - less) / 2 - slopes @ move) < 0.02 * rms((more - less) / 2)
+
+
+@pytest.mark.parametrize(("friction", "term"), [("viscosity", 0), ("drag", 1)])
+def test_the_slopes_of_a_rival_flow_are_what_a_slow_flow_does_to_a_spectral_run(friction, term):
+    """In the fit's units the force is κ/4 times μ∇u."""
+    start, size = quench(SHAPE, 22, seed=1)[3], {"viscosity": 2000.0, "drag": 400.0}[friction]
+    still, flowing = (
+        next(evolve(one, start, 1.0, [3 * INTERVAL], 0.25))
+        for one in (SPECIMEN, dataclasses.replace(SPECIMEN, **{friction: size}))
+    )
+    slopes = forecasts(np.array([start, still]), true_point(), count=ALL_COLUMNS)[1]
+    change = 2 * (flowing - still).ravel()
+    assert rms(slopes[:, columns.COLUMNS + term] * SPECIMEN.kappa / (4 * size) - change) < 0.2 * rms(change)
 
 
 @pytest.mark.parametrize("airy", [False, True])

@@ -52,6 +52,12 @@ class Camera:
     def at(self, blur: float) -> "Reading":
         return Reading(self, blur)
 
+    def image(self, readings: Floats) -> Floats:
+        """NaN off the patch."""
+        values = np.full(len(self.sees), np.nan)
+        values[self.sees] = readings
+        return values.reshape(self.shape)
+
 
 class Reading:
     """A camera at one blur."""

@@ -25,7 +25,7 @@ def optics_width(fitted: Fitted, sample: Sample) -> float:
 
 def doubts_of(fitted: Fitted, sample: Sample) -> dict[str, str]:
     doubts = {}
-    if not fitted.converged:
+    if not (fitted.converged or fitted.is_rough):
         doubts["unsettled"] = (
             "the search did not settle, so the curves may be further off than their bands say. That happens where "
             "the movie does not follow the Cahn-Hilliard equation, or changes too much between frames."
@@ -40,8 +40,8 @@ def doubts_of(fitted: Fitted, sample: Sample) -> dict[str, str]:
         misfit, noise = fitted.scales.half_range * math.sqrt(square), fitted.scales.half_range * noise
         doubts["poor_fit"] = (
             f"the misfit, {misfit:.2g}, is well above the noise, {noise:.2g}, so the equation does not explain all of "
-            "the movie, and the bands do not allow for that. Look for uneven lighting, dirt or labels in the frames, "
-            "and check -learn_edges and the times."
+            "the movie, and the bands do not allow for that. Look for flow, uneven lighting, dirt or labels in the "
+            "frames, and check -learn_edges and the times."
         )
     if fitted.spans_optics:
         doubts["blurring_optics"] = (

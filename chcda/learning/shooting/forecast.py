@@ -40,11 +40,11 @@ class Forecast:
         area = math.prod(movie.shape) if covers(movie, scales) else WINDOW_AREA * scales.width_squared
         self._tile = tile = Tile.of(movie, scales, middle_window(movie, area))
         self._station = station = Station(tile, scales, fitted.resolution.spacing)
-        resolution = fitted.resolution._replace(tolerance=TOLERANCE)
+        resolution = fitted.resolution if fitted.is_rough else fitted.resolution._replace(tolerance=TOLERANCE)
         self._shot = shot = Shot(fitted.curves.laws(fitted.point), float(fitted.point[BLUR]), resolution, pulse)
         numbers = range(len(movie.times))[-SPIN_UP_FRAMES:]
         frames = np.array([tile.readings(scales.scaled(movie.frame(number))) for number in numbers])
-        *_, (level, frame) = shot.along(station, Chain(0, movie.times[numbers] / scales.interval, frames), False)
+        *_, (level, frame) = shot.along(station, Chain(0, movie.times[numbers] / scales.interval, frames), 0)
         if level is None:
             raise SolveError("the fitted material cannot be run up to the last fitted frame")
         self._start = station.analysis.next(frame, level.u, None, shot.blur)[0]
@@ -64,9 +64,8 @@ class Forecast:
         camera = Camera(station.patch, points, self._tile.footprint / self._tile.binning, scales.airy)
         reading = camera.at(unbinned(shot.blur, self._tile.binning))
         edges = Edges(self._start, self._start, 1.0, 0.0) if station.patch.is_open else None
-        run = ShortRun(station.equations, shot.laws, TOLERANCE, edges, shot.pulse)
+        run = ShortRun(station.equations, shot.laws, shot.resolution.tolerance, edges, shot.pulse)
         for level in run.levels(self._start, None, (times - movie.times[-1]) / scales.interval):
-            values, image = np.full(len(camera.sees), np.nan), np.full(movie.shape, np.nan)
-            values[camera.sees] = scales.unscaled(reading(level.u))
-            image[self._tile.window] = values.reshape(points.shape[:2])
+            image = np.full(movie.shape, np.nan)
+            image[self._tile.window] = camera.image(scales.unscaled(reading(level.u)))
             yield image

@@ -54,19 +54,17 @@ def learned_material(fitted: Fitted, sample: Sample, kappa: float) -> LearnedMat
         of_mobility += UNKNOWN_MOBILITY
 
     c, energy = scales.unscaled(u), kappa * scales.half_range / scales.pixel**2
-    mobility, factor = mobility * scales.pixel**4 / (kappa * scales.interval), np.exp(of_mobility.clip(None, 30))
     bulk = g.antiderivative()(u) - g(middle).mean() * u
     return LearnedMaterial(
         c=c,
         free_energy=energy * scales.half_range * (bulk - bulk.min()),
         potential=energy * potential,
-        potential_low=energy * (potential - of_potential),
-        potential_high=energy * (potential + of_potential),
-        mobility=mobility,
-        mobility_low=mobility / factor,
-        mobility_high=mobility * factor,
+        mobility=mobility * scales.pixel**4 / (kappa * scales.interval),
+        half_widths=np.array([energy * of_potential, of_mobility]),
+        slopes=np.array([energy * of_g, of_m]),
         kappa=kappa,
         misfit=scales.half_range * math.sqrt(fitted.sums.mean_square),
+        evidence=fitted.evidence,
         doubts=doubts,
         details={
             "converged": fitted.converged,

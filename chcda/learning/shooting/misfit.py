@@ -8,19 +8,21 @@ from a neck that breaks a little late, counts for less. Sums are kept by region,
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from chcda.learning.shooting.analysis import Analysis
+from chcda.learning.shooting.analysis import Analysis, Frame
 from chcda.learning.shooting.camera import Camera
 from chcda.learning.shooting.curves import BLUR, COLUMNS, Curves, Laws
 from chcda.learning.shooting.patch import Patch
+from chcda.learning.shooting.rival_terms import ALL_COLUMNS, RivalTerms
 from chcda.learning.shooting.sample import Chain, Tile
-from chcda.learning.shooting.short_run import Edges, Level, ShortRun
+from chcda.learning.shooting.short_run import Edges, Estimate, Level, ShortRun
 from chcda.learning.shooting.survey import Survey
 from chcda.learning.shooting.tangent import StepEquations
 from chcda.learning.shooting.team import Team
@@ -60,6 +62,7 @@ class Sums(NamedTuple):
     readings: int
     seen: Floats  # the range of the forecasts
     failures: int  # of runs
+    errors: Sequence[Floats] = ()  # for each chain (pairs, rows, columns): forecast − frame, and NaN where not fitted
 
 
 class Station:
@@ -69,9 +72,10 @@ class Station:
         width = max(scales.width, 1.5)
         self.patch = patch = Patch(tile.mesh(spacing), tile.box, tile.open_sides)
         self.camera = Camera(patch, tile.points, tile.footprint, scales.airy)
-        self.equations = StepEquations(patch, STRIP * width)
+        rivals = RivalTerms(patch, tile, self.camera.points, scales, spacing)
+        self.equations = StepEquations(patch, STRIP * width, rivals)
         # The analysis counts a bin as one reading, of the noise of its mean.
-        self.analysis = Analysis(patch, self.camera, CORRECTION_LENGTH * width, scales.noise / tile.binning)
+        self.analysis = Analysis(patch, self.camera, rivals, CORRECTION_LENGTH * width, scales.noise / tile.binning)
         sides = tile.box[1] - tile.box[0]
         self.fitted = patch.depth(self.camera.points) > min(MARGIN * width, sides.min() / 4)
         clearance = patch.clearance(self.camera.points)
@@ -96,37 +100,38 @@ class Shot:
     resolution: Resolution
     pulse: Callable[[], None]
 
-    def along(self, station: Station, chain: Chain, with_slopes: bool) -> Iterator[tuple[Level | None, Floats]]:
-        """Each frame but the first, after its forecast. Where a run fails there is none, and the chain starts anew."""
-        frames, analysis = chain.frames[:, station.camera.sees], station.analysis
+    def along(self, station: Station, chain: Chain, columns: int) -> Iterator[tuple[Level | None, Frame]]:
+        """Each frame but the first, after its forecast. Where a run fails there is none, and the chain starts anew.
+
+        The forecast has so many `columns` of slopes: none, the parameters', or the rivals' too.
+        """
+        frames = map(Frame, chain.times.tolist(), chain.frames[:, station.camera.sees])
         level: Level | None = None
-        for index, duration in enumerate(np.diff(chain.times).tolist()):
+        for before, after in itertools.pairwise(frames):
+            duration, edges = after.time - before.time, None
             if level is None:
-                u, slopes = self._first(station, frames[index], duration, with_slopes)
+                start = self._first(station, before, duration, columns)
             else:
-                u, slopes = analysis.next(frames[index], level.u, level.slopes, self.blur)
-            edges = None
+                start = station.analysis.next(before, level.u, level.slopes, self.blur)
             if station.patch.is_open:
-                last = analysis.next(frames[index + 1], u, None, self.blur)[0]
-                edges = Edges(u, last, duration, EDGE_NUDGING / duration)
+                last = station.analysis.next(after, *start, self.blur)
+                edges = Edges.between(start, last, duration, EDGE_NUDGING / duration)
             run = ShortRun(station.equations, self.laws, self.resolution.tolerance, edges, self.pulse)
             try:
-                (level,) = run.levels(u, slopes, np.array([duration]))
+                (level,) = run.levels(*start, np.array([duration]))
             except SolveError:
                 level = None
-            yield level, frames[index + 1]
+            yield level, after
 
-    def _first(
-        self, station: Station, frame: Floats, duration: float, with_slopes: bool
-    ) -> tuple[Floats, Floats | None]:
+    def _first(self, station: Station, frame: Frame, duration: float, columns: int) -> Estimate:
         """With no forecast to correct, a very short run makes one: it gives the interfaces their shape across holes."""
-        u, slopes = station.analysis.first(frame, self.blur, with_slopes)
-        if np.isnan(frame).sum() <= FEW_HOLES * len(frame):
-            return u, slopes
-        edges = Edges(u, u, duration, 0.0) if station.patch.is_open else None
+        start = station.analysis.first(frame, self.blur, columns)
+        if np.isnan(frame.values).sum() <= FEW_HOLES * len(frame.values):
+            return start
+        edges = Edges.between(start, start, duration, 0.0) if station.patch.is_open else None
         run = ShortRun(station.equations, self.laws, self.resolution.tolerance, edges, self.pulse)
-        level = run.euler_step(u, slopes, min(SHAPING / self.resolution.rate, duration / 8))
-        return (u, slopes) if level is None else station.analysis.next(frame, level.u, level.slopes, self.blur)
+        level = run.euler_step(*start, min(SHAPING / self.resolution.rate, duration / 8))
+        return start if level is None else station.analysis.next(frame, level.u, level.slopes, self.blur)
 
 
 class Misfit:
@@ -144,14 +149,28 @@ class Misfit:
         return self._stations[tile]
 
     def __call__(
-        self, label: str, chains: list[Chain], curves: Curves, point: Floats, resolution: Resolution, square: float
+        self,
+        label: str,
+        chains: list[Chain],
+        curves: Curves,
+        point: Floats,
+        resolution: Resolution,
+        square: float,
+        audit: Sequence[Floats | None] = (),
     ) -> Sums:
-        """Collective. `square` is s². Raises SolveError if all runs fail."""
+        """Collective. `square` is s². Raises SolveError if all runs fail.
+
+        An `audit` has the rivals' slopes too. It gives each chain's errors from a finer pass, or None for its own.
+        """
         shot = Shot(curves.laws(point), float(point[BLUR]), resolution, self._team.pulse)
         share = 1 / sum(len(chain.times) - 1 for chain in chains)
+        columns = ALL_COLUMNS if audit else COLUMNS
 
         def compute() -> tuple | None:
-            tasks = [functools.partial(self._chain, one, shot, square, share) for one in chains]
+            tasks = [
+                functools.partial(self._chain, *one, shot, square, columns, share)
+                for one in itertools.zip_longest(chains, audit)
+            ]
             return _total(chains, self._team.map(label, tasks))
 
         sums = self._team.host.once((label, len(chains), *resolution, square, *point.tolist()), compute)
@@ -159,29 +178,35 @@ class Misfit:
             raise SolveError("no run between two frames was solved")
         return Sums(*sums)
 
-    def _chain(self, chain: Chain, shot: Shot, square: float, share: float) -> "_Tally":
+    def _chain(
+        self, chain: Chain, known: Floats | None, shot: Shot, square: float, columns: int, share: float
+    ) -> "_Tally":
         station = self.station(chain.tile, shot.resolution.spacing)
-        tally, reading = _Tally(station.region_of_block), station.camera.at(shot.blur)
-        for level, frame in shot.along(station, chain, with_slopes=True):
-            used = station.fitted & np.isfinite(frame)
+        camera = station.camera
+        tally, reading = _Tally(station.region_of_block, columns), camera.at(shot.blur)
+        for index, (level, (time, frame)) in enumerate(shot.along(station, chain, columns)):
+            used, errors = station.fitted & np.isfinite(frame), np.full(len(frame), np.nan)
             if level is None:
-                tally.add(station.blocks[used], np.full(used.sum(), FAILURE), np.zeros((used.sum(), COLUMNS)), square)
+                tally.add(station.blocks[used], np.full(used.sum(), FAILURE), np.zeros((used.sum(), columns)), square)
                 tally.failures += 1
             else:
                 assert level.slopes is not None
-                slopes = reading.slopes(level.u, level.slopes)
-                tally.add(station.blocks[used], (reading(level.u) - frame)[used], slopes[used], square)
-                tally.note((station.camera.sharp @ level.u)[used])
+                slopes = station.analysis.slopes_of_readings(reading, level.u, level.slopes, time)
+                errors[used] = (reading(level.u) - frame if known is None else known[index].ravel()[camera.sees])[used]
+                used &= np.isfinite(errors)
+                tally.add(station.blocks[used], errors[used], slopes[used], square)
+                tally.note((camera.sharp @ level.u)[used])
+            tally.errors.append(camera.image(errors))
             self._team.advance(share)
         return tally
 
 
 class _Tally:
-    def __init__(self, region_of_block: Ints) -> None:
+    def __init__(self, region_of_block: Ints, columns: int) -> None:
         self._regions, count = region_of_block, region_of_block.max() + 1
-        self.cost, self.gradients, self.matrices = 0.0, np.zeros((count, COLUMNS)), np.zeros((count, COLUMNS, COLUMNS))
+        self.cost, self.gradients, self.matrices = 0.0, np.zeros((count, columns)), np.zeros((count, columns, columns))
         self.squares, self.counts, self.failures = list[Floats](), list[Ints](), 0
-        self.seen = np.array([math.inf, -math.inf])
+        self.seen, self.errors = np.array([math.inf, -math.inf]), list[Floats]()
 
     def add(self, blocks: Ints, errors: Floats, slopes: Floats, square: float) -> None:
         counts = np.bincount(blocks, minlength=len(self._regions))
@@ -223,5 +248,6 @@ def _total(chains: list[Chain], tallies: list[_Tally]) -> tuple | None:
             readings=int(counts.sum()),
             seen=np.array([seen[:, 0].min(), seen[:, 1].max()]),
             failures=sum(tally.failures for tally in tallies),
+            errors=[np.array(tally.errors, np.float32) for tally in tallies],
         )
     )

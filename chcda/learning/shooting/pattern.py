@@ -9,6 +9,8 @@ from scipy import sparse
 from chcda.solvers.cholesky.fronts import Interior, Rows
 from chcda.support.arrays import Floats, Ints
 
+COLUMNS_AT_ONCE = 16
+
 
 class Pattern:
     """The entries that couple the nodes in each row of `elements`."""
@@ -52,7 +54,12 @@ class Factor:
         self._elimination.factor(Rows(*self._structure, values), values[self._mirror], scale)
 
     def solve(self, right: Floats) -> Floats:
-        """In place, for a vector or for 16 columns."""
+        """In place, for a vector or for a multiple of 16 columns."""
+        if right.ndim > 1 and right.shape[1] > COLUMNS_AT_ONCE:
+            for first in range(0, right.shape[1], COLUMNS_AT_ONCE):
+                block = slice(first, first + COLUMNS_AT_ONCE)
+                right[:, block] = self.solve(right[:, block].copy())
+            return right
         elimination, units = self._elimination, np.ones(right.shape[-1] if right.ndim > 1 else 1)
         sweeps = elimination.sweeps(len(units))
         if right.ndim == 1:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
+from chcda.learning.audit import Z_95, definite_inverse
 from chcda.learning.shooting import curves as columns
 from chcda.learning.shooting.misfit import Sums
 from chcda.support.arrays import Floats
@@ -33,7 +34,6 @@ LEAST_BLUR = -0.25
 # The starts of the runs are not fully sharpened. That counts as an error of this part in the optics' variance.
 OPTICS_ERROR = 0.06
 HELD = 1e-7
-Z_95 = 1.96
 
 
 @dataclass(frozen=True)
@@ -84,15 +84,15 @@ class Prior:
     def least_cost(self, sums: Sums, point: Floats) -> float:
         """By that linearisation."""
         gradient, matrix = self.linearised(sums, point)
-        return self.cost(sums, point) - float(gradient @ _inverse(matrix) @ gradient) / 2
+        return self.cost(sums, point) - float(gradient @ definite_inverse(matrix) @ gradient) / 2
 
     def dispersed(self, sums: Sums, point: Floats) -> "Prior":
         """With φ measured, as a mean over the directions that the data fix."""
         gradient, matrix = self.linearised(sums, point)
-        inverse = _inverse(matrix)
+        inverse = definite_inverse(matrix)
         scatter: Floats = sums.gradients - sums.matrices @ inverse @ gradient
         naive = np.trace(inverse @ sums.matrices.sum(axis=0))
-        measured = np.einsum("ri,rij,rj->", scatter, _inverse(matrix - sums.matrices), scatter)
+        measured = np.einsum("ri,rij,rj->", scatter, definite_inverse(matrix - sums.matrices), scatter)
         return Prior(self.mean, self.deviations, max(float(measured / max(naive, 1e-12)), 1.0))
 
     def alternatives(self, sums: Sums, point: Floats) -> list[tuple[float, "Prior"]]:
@@ -111,7 +111,7 @@ class Prior:
     def least(self, sums: Sums, point: Floats) -> Floats:
         """Of the linearised cost, with a blur of at least LEAST_BLUR."""
         gradient, matrix = self.linearised(sums, point)
-        inverse = _inverse(matrix)
+        inverse = definite_inverse(matrix)
         found: Floats = point - inverse @ gradient
         return np.asarray(found - min(found[columns.BLUR] - LEAST_BLUR, 0.0) * _along_blur(inverse))
 
@@ -133,13 +133,13 @@ class Posterior:
         self._others = systematic.T @ systematic + (leasts - self.mean).T * weights @ (leasts - self.mean)
         for weight, one in zip(weights, priors):
             gradient, matrix = one.linearised(sums, point)
-            inverse = _inverse(matrix)
+            inverse = definite_inverse(matrix)
             scatter: Floats = sums.gradients - sums.matrices @ inverse @ gradient
-            moves = np.einsum("rij,rj->ri", _inverse(matrix - sums.matrices), scatter)
+            moves = np.einsum("rij,rj->ri", definite_inverse(matrix - sums.matrices), scatter)
             pull = inverse * one.dispersion / one.deviations
             self._sampling += weight * moves.T @ moves
             self._others += weight * pull @ pull.T
-        self._inverse, self._matrices = _inverse(priors[0].linearised(sums, point)[1]), sums.matrices
+        self._inverse, self._matrices = definite_inverse(priors[0].linearised(sums, point)[1]), sums.matrices
         optics = OPTICS_ERROR * max(self.mean[columns.BLUR] - 1, 0.0) * _along_blur(self._inverse)
         self._others += np.outer(optics, optics)
 
@@ -156,10 +156,3 @@ class Posterior:
 def _along_blur(inverse: Floats) -> Floats:
     """How the best coefficients move if the blur is made greater by 1."""
     return np.asarray(inverse[columns.BLUR] / inverse[columns.BLUR, columns.BLUR])
-
-
-def _inverse(matrices: Floats) -> Floats:
-    """Of definite matrices whose diagonals span many decades."""
-    scale = abs(np.diagonal(matrices, axis1=-2, axis2=-1)) ** -0.5
-    outer = scale[..., :, None] * scale[..., None, :]
-    return np.asarray(np.linalg.inv(matrices * outer + 1e-14 * np.eye(matrices.shape[-1])) * outer)

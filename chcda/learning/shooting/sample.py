@@ -40,6 +40,7 @@ class Tile:
     mask: Mask | None
     points: Floats  # (rows, columns, 2), after binning
     footprint: Floats  # the sides of what a reading may average over
+    image: Floats  # the sides of the whole image
     _outlined: dict[float, WholeMesh] = field(default_factory=dict)
 
     @classmethod
@@ -51,7 +52,12 @@ class Tile:
         binning = max(int(scales.width / BINNED_WIDTH), 1) if movie.averaged else 1
         places = (movie.points[window] - movie.bounds[0]) / scales.pixel
         points = np.stack([_binned(places[..., axis], binning) for axis in range(2)], axis=2)
-        return cls(window, binning, corners * sides, open_sides, mask, points, binning * sides * movie.averaged)
+        footprint = binning * sides * movie.averaged
+        return cls(window, binning, corners * sides, open_sides, mask, points, footprint, sides * (width, height))
+
+    def places(self, points: Floats) -> Floats:
+        """From −1 to 1 across the whole image."""
+        return 2 * points / self.image - 1
 
     def readings(self, frame: Floats) -> Floats:
         return _binned(frame[self.window], self.binning).flatten()

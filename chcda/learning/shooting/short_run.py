@@ -23,6 +23,9 @@ SOLVED, SLOWEST_CONTRACTION, MOST_FACTORS = 0.1, 0.35, 4
 # A run may try this many steps for each time that it is asked for, and that many more.
 ATTEMPTS_A_TIME, SPARE_ATTEMPTS = 20, 40
 
+# u at the nodes, and its derivatives in the parameters if they are wanted.
+Estimate = tuple[Floats, Floats | None]
+
 
 class Level(NamedTuple):
     time: float
@@ -42,6 +45,12 @@ class Edges:
     last: Floats
     duration: float
     nudging: float
+    slopes: "Edges | None" = None  # the same, of the state's derivatives in the parameters
+
+    @classmethod
+    def between(cls, first: Estimate, last: Estimate, duration: float, nudging: float) -> "Edges":
+        slopes = None if first[1] is None or last[1] is None else cls(first[1], last[1], duration, nudging)
+        return cls(first[0], last[0], duration, nudging, slopes)
 
     def at(self, time: float) -> Floats:
         return self.first + min(time / self.duration, 1.0) * (self.last - self.first)
@@ -102,7 +111,8 @@ class ShortRun:
         if past[0].slopes is None:
             return Level(time, state, None), error
         slopes = _combination(weights, [level.slopes for level in used if level.slopes is not None])
-        return Level(time, state, self._equations.sensitivities(step, state, slopes)), error
+        outside = edges.slopes.at(time) if edges and edges.slopes else None
+        return Level(time, state, self._equations.sensitivities(step, state, slopes, outside)), error
 
     def _solve(self, step: Step, state: Floats) -> Floats | None:
         for _ in range(MOST_FACTORS):

@@ -5,15 +5,21 @@
 3. A search among all curves, on those pairs and then on the whole sample. Its prior follows the evidence.
    If it finds Gaussian optics, it is repeated for an Airy pattern. Unless the shape is given, the bands take in both.
 4. The same on a finer mesh with shorter steps. How far that moves the curves is a measure of their numerical error.
+
+A last pass gathers the evidence for the verdict. Interfaces too thin for the readings end the fit at the stage that
+finds them: their runs are slow, and no later stage could tell the shapes of the curves.
 """
 
 import functools
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from chcda.learning.audit import Evidence
+from chcda.learning.shooting.analysis import Frame
 from chcda.learning.shooting.camera import OPTICS
 from chcda.learning.shooting.curves import BLUR, CUBIC, LEVEL, Curves
 from chcda.learning.shooting.misfit import Misfit, Resolution, Sums
@@ -30,7 +36,9 @@ QUARTIC = Stage("quartic", 0.65, 1.5e-2, 0.08, 10.0, 8)
 SKETCH = Stage("sketch", 0.5, 8e-3, 0.08, 10.0, 5)
 SEARCH = Stage("search", 0.5, 8e-3, 0.03, 5.0, 10)
 REFINEMENT = Stage("refinement", 0.36, 3e-3, 0.05, 8.0, 3)
+AUDIT = QUARTIC._replace(name="audit")
 FEW_PAIRS = 2
+LEAST_SQUARE = 1e-10
 # No material is tried whose interfaces are thinner than this part of the spacing.
 THINNEST = 1.0
 # The scan tries these times between frames, in units of the time in which the fastest wave grows by e.
@@ -49,7 +57,10 @@ FRACTIONS = ((0.0, 1.0), (-1.0, 1.0), (0.0, 100.0))
 
 @dataclass(frozen=True)
 class Fitted:
-    """`scales` has the noise and the optics that the fit found. `spans_optics` says if the bands allow for both."""
+    """`scales` has the noise and the optics that the fit found. `spans_optics` says if the bands allow for both.
+
+    A fit that stopped at interfaces too thin for the readings `is_rough`, and has no `evidence`.
+    """
 
     curves: Curves
     posterior: Posterior
@@ -57,7 +68,9 @@ class Fitted:
     converged: bool
     scales: Survey
     resolution: Resolution
+    evidence: Evidence | None
     spans_optics: bool = False
+    is_rough: bool = False
 
     @property
     def point(self) -> Floats:
@@ -69,31 +82,70 @@ class Stages:
 
     def __init__(self, team: Team, sample: Sample, scales: Survey, optics: str) -> None:
         self._team, self._sample, self._optics, self._width = team, sample, optics, scales.width
+        self._surveyed = scales
         self._adopt(scales)
         self._curves = Curves((-1.0, 1.0), (-1.3, 1.3), (-2.0, 2.0), 2 / self._width**2)
 
     def _adopt(self, scales: Survey) -> None:
         self._scales, self._misfit = scales, Misfit(self._team, self._sample.tiles, scales)
 
-    def run(self) -> Fitted:
-        chains = self._sample.chains
-        pairs = [chain.pair(first) for chain in chains for first in range(len(chain.times) - 1)]
+    @functools.cached_property
+    def _few_pairs(self) -> list[Chain]:
+        pairs = [chain.pair(first) for chain in self._sample.chains for first in range(len(chain.times) - 1)]
         pairs.sort(key=lambda pair: pair.times[0])
-        few = [pairs[index] for index in np.unique((np.linspace(0.1, 0.5, FEW_PAIRS) * len(pairs)).astype(int))]
-        found = self._best_quartic(few)
+        return [pairs[index] for index in np.unique((np.linspace(0.1, 0.5, FEW_PAIRS) * len(pairs)).astype(int))]
+
+    @functools.cached_property
+    def _quartic(self) -> Found:
+        return self._best_quartic(self._few_pairs)
+
+    def glance(self) -> Evidence | None:
+        """Of the first two stages, with a pair of frames from every tile. It shows only gross faults."""
+        found, sample = self._quartic, self._sample
+        if self._scales.is_thin:
+            return None
+        pairs = self._few_pairs if len(sample.tiles) == 1 else [chain.pair(0) for chain in sample.chains]
+        prior = replace(Prior.vague(found.point[LEVEL]), dispersion=found.prior.dispersion)
+        return self._audit(replace(found, origin=found.point, prior=prior), pairs, [None] * len(pairs))
+
+    def run(self, refines: bool) -> Fitted:
+        """Unless it `refines`, it ends with the third stage."""
+        few, found = self._few_pairs, self._quartic
+        if self._scales.is_thin or self._is_thin(found):
+            return self._rough(found, QUARTIC)
 
         quartics, self._curves, prior = self._curves, self._curves_after(found), Prior.vague(found.point[LEVEL])
         point = self._curves.nearest(quartics, found.point, prior.deviations)
-        if len(pairs) > 2 * len(few):
+        if self._sample.pairs > 2 * len(few):
             found = self._search(SKETCH, few, point, prior, found.sums.typical_square)
             point = found.point
-        usual = self._search(SEARCH, chains, point, prior, found.sums.typical_square)
+            if self._is_thin(found):
+                return self._rough(found, SKETCH)
+        self._search_all(point, prior, found.sums.typical_square)
+        return self.refined() if refines else self._unrefined()
 
-        if usual.sums.typical_square < found.sums.typical_square / 4:  # It has weighed the readings too lightly.
+    def again(self, sample: Sample) -> Fitted:
+        """The third stage on a sample with corrected readings, from where it ended. `refined` completes it."""
+        self._sample, usual = sample, self._usual
+        self._adopt(self._surveyed)
+        self._search_all(usual.point, usual.prior, usual.sums.typical_square)
+        return self._unrefined()
+
+    def _unrefined(self) -> Fitted:
+        return self._fitted(self._usual, SEARCH, self._evidence(self._usual))
+
+    def _search_all(self, point: Floats, prior: Prior, square: float) -> None:
+        chains = self._sample.chains
+        usual = self._search(SEARCH, chains, point, prior, square)
+        if usual.sums.typical_square < square / 4:  # It has weighed the readings too lightly.
             usual = self._search(SEARCH, chains, usual.point, usual.prior, usual.sums.typical_square)
+        self._usual = usual
+
+    def refined(self) -> Fitted:
+        chains, usual = self._sample.chains, self._usual
         if not usual.converged:  # The mesh is not what holds it back.
-            return self._fitted(usual, SEARCH, np.zeros((1, len(point))))
-        doubt = np.zeros_like(point)
+            return self._unrefined()
+        doubt = np.zeros_like(usual.point)
         if usual.point[BLUR] > LEAST_OPTICS:
             usual, doubt = self._with_optics(chains, usual)
 
@@ -101,8 +153,28 @@ class Stages:
         self._adopt(replace(self._scales, noise=min(self._scales.noise, math.sqrt(usual.sums.typical_square))))
         fine = self._search(REFINEMENT, chains, usual.point, usual.prior, usual.sums.typical_square)
         shift = fine.prior.least(fine.sums, fine.origin) - fine.prior.least(usual.sums, usual.origin)
-        fitted = self._fitted(fine, REFINEMENT, np.array([REMAINING_ERROR * shift, doubt]))
+        fitted = self._fitted(fine, REFINEMENT, self._evidence(fine), REMAINING_ERROR * shift, doubt)
         return replace(fitted, spans_optics=bool(doubt.any()))
+
+    def _rough(self, found: Found, stage: Stage) -> Fitted:
+        return replace(self._fitted(replace(found, converged=False), stage, None), is_rough=True)
+
+    def _is_thin(self, found: Found) -> bool:
+        return self._curves.laws(found.point).width < self._scales.thinnest
+
+    def _evidence(self, found: Found) -> Evidence | None:
+        """The errors are those of the search's last pass. Their slopes need less care, and a coarse pass gives them."""
+        return self._audit(found, self._sample.chains, found.sums.errors)
+
+    def _audit(self, found: Found, chains: list[Chain], errors: Sequence[Floats | None]) -> Evidence | None:
+        point, prior, binning = found.origin, found.prior, self._sample.tiles[0].binning
+        resolution, square = self._resolution(AUDIT, point), max(found.sums.typical_square, LEAST_SQUARE)
+        try:
+            sums = self._misfit(AUDIT.name, chains, self._curves, point, resolution, square, errors)
+        except SolveError:
+            return None
+        pull, noise, width = prior.precision @ (point - prior.mean), self._scales.noise / binning, self._width / binning
+        return Evidence(sums.gradients, sums.matrices, pull, prior.precision, sums.errors, noise, width)
 
     def _with_optics(self, chains: list[Chain], gaussian: Found) -> tuple[Found, Floats]:
         """The fit for the optics that it adopts, and the error of one deviation that allows for any others."""
@@ -131,7 +203,8 @@ class Stages:
                     raise
         return min(ends, key=lambda found: found.sums.cost)
 
-    def _fitted(self, found: Found, stage: Stage, systematic: Floats) -> Fitted:
+    def _fitted(self, found: Found, stage: Stage, evidence: Evidence | None, *errors: Floats) -> Fitted:
+        systematic = np.reshape(errors, (-1, len(found.point)))
         posterior = Posterior(found.prior, found.sums, found.origin, systematic)
         step = posterior.mean - found.origin
         if not found.converged or step @ self._curves.metric() @ step > LONGEST_UNTRIED**2:
@@ -139,7 +212,13 @@ class Stages:
             posterior = Posterior(found.prior, found.sums, found.origin, np.vstack([systematic, step]))
             posterior.mean = found.origin
         return Fitted(
-            self._curves, posterior, found.sums, found.converged, self._scales, self._resolution(stage, found.origin)
+            self._curves,
+            posterior,
+            found.sums,
+            found.converged,
+            self._scales,
+            self._resolution(stage, found.origin),
+            evidence,
         )
 
     def _resolution(self, stage: Stage, point: Floats) -> Resolution:
@@ -160,7 +239,7 @@ class Stages:
             first, second = pair.frames[:, station.camera.sees]
             used, reading = station.fitted & np.isfinite(second), station.camera.at(BLUR_MEAN)
             run = ShortRun(station.equations, laws, resolution.tolerance, None, self._team.pulse)
-            start = station.analysis.first(first, BLUR_MEAN, False)[0]
+            start = station.analysis.first(Frame(0.0, first), BLUR_MEAN, 0)[0]
             with suppress(SolveError):
                 for index, level in enumerate(run.levels(start, None, times)):
                     powers = np.vander(forecast := reading(level.u)[used], 4)
@@ -202,7 +281,7 @@ class Stages:
         return Curves((low, high), extent, pure, 2 / self._width**2)
 
     def _search(self, stage: Stage, chains: list[Chain], point: Floats, prior: Prior, square: float) -> Found:
-        resolution, square = self._resolution(stage, point), max(square, 1e-10)
+        resolution, square = self._resolution(stage, point), max(square, LEAST_SQUARE)
 
         def misfit(trial: Floats) -> Sums:
             # Such runs would be slow and meaningless. A thresholded movie asks for them.

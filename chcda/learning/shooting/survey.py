@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from chcda.learning.footage import Footage
+from chcda.learning.symptoms import thin_interface
 from chcda.support.arrays import Floats
 
 # The width is measured on a square of at most this side, in frames spread over the later half.
@@ -17,6 +18,8 @@ LARGEST_SIDE, FRAMES = 1024, 2
 # Smoothing grows until noise makes no more than this part of the squared slopes.
 NOISE_SHARE = 0.15
 THINNEST = 0.7
+# The least δ that readings resolve, by whether they are means over pixels. Any sharper step seems to have 0.7 there.
+RESOLVED = {True: 0.75, False: 0.5}
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,9 @@ class Survey:
     width: float  # δ of a profile tanh(x/δ)
     density: float  # the part of the sample's pixels that have a reading
     airy: bool = False  # the shape of the optics' blur, as in camera.py
+    dark: float = -1.0  # the u that is read with no light
+    thinnest: float = 0.0  # the least δ that the readings resolve
+    is_thin: bool = False  # whether the frames show that they do not
 
     @property
     def width_squared(self) -> float:
@@ -53,7 +59,9 @@ def survey(movie: Footage) -> Survey:
     inside = np.ones(frames.shape[1:], bool) if movie.mask is None else movie.mask[window]
     density = max(float(np.isfinite(frames).sum() / max(len(frames) * inside.sum(), 1)), 0.01)
     pixel, interval = math.sqrt(math.prod(movie.pixel)), float(np.median(np.diff(movie.times)))
-    return Survey(pixel, interval, middle, half_range, noise, _width(frames, noise, density), density)
+    width, thinnest, dark = _width(frames, noise, density), RESOLVED[movie.averaged], (movie.dark - middle) / half_range
+    is_thin = width < thinnest or thin_interface(movie, None) is not None
+    return Survey(pixel, interval, middle, half_range, noise, width, density, False, dark, thinnest, is_thin)
 
 
 def _width(frames: Floats, noise: float, density: float) -> float:

@@ -18,6 +18,7 @@ from chcda.fem.quadrature import simplex_rule
 from chcda.learning.shooting.curves import COLUMNS, Laws
 from chcda.learning.shooting.patch import Patch
 from chcda.learning.shooting.pattern import Factor, Pattern
+from chcda.learning.shooting.rival_terms import OF_RATES, RivalTerms
 from chcda.support.arrays import Floats
 from chcda.support.native import kernel
 
@@ -54,8 +55,10 @@ class Step:
 class StepEquations:
     """A state is (nodes, 2): u and μ. `strip_width` is that of w."""
 
-    def __init__(self, patch: Patch, strip_width: float) -> None:
-        self.patch, self._strip, space = patch, patch.strip(strip_width), patch.space
+    def __init__(self, patch: Patch, strip_width: float, rivals: RivalTerms) -> None:
+        self.patch, self._strip, self._rivals, space = patch, patch.strip(strip_width), rivals, patch.space
+        self._near_edge = np.flatnonzero((abs(self._strip) + abs(patch.normal_slope)).sum(axis=1))
+        self._edge_strip, self._edge_slope = self._strip[self._near_edge], patch.normal_slope[self._near_edge]
         gradients = space.gradients[:, 1:]
         metric = np.einsum("cax,cbx->cab", gradients, gradients).reshape(-1, 4)[:, [0, 1, 3]]
         self._geometry = np.ascontiguousarray(space.volumes[:, None] * np.insert(metric, 0, 1.0, axis=1))
@@ -98,12 +101,18 @@ class StepEquations:
         """Newton's, with the last factor."""
         return -self._factor.solve(self.residual(step, state).ravel()).reshape(-1, 2)
 
-    def sensitivities(self, step: Step, state: Floats, history: Floats) -> Floats:
-        """∂u/∂θ at the solution `state`, from ∂h/∂θ. Both are (nodes, COLUMNS)."""
-        right = np.zeros((len(state), 2, COLUMNS))
-        right[:, 0] = self.patch.mass @ history
-        self._call("forcing", "double[], double[]", step.laws, state, step.laws.owners, right)
-        self._factor.solve(right.reshape(-1, COLUMNS))
+    def sensitivities(self, step: Step, state: Floats, history: Floats, outside: Floats | None) -> Floats:
+        """∂u/∂θ at the solution `state`, from ∂h/∂θ and ∂a/∂θ. Any columns beyond the COLUMNS are the rivals'."""
+        right, forcing = np.zeros((len(state), 2, history.shape[1])), np.zeros((len(state), 2, COLUMNS))
+        self._call("forcing", "double[], double[]", step.laws, state, step.laws.owners, forcing)
+        right[..., :COLUMNS] = forcing
+        right[:, 0] += self.patch.mass @ history
+        if outside is not None:
+            right[self._near_edge, 0] += step.nudging * (self._edge_strip @ outside)
+            right[self._near_edge, 1] += self._edge_slope @ outside
+        if history.shape[1] > COLUMNS:
+            right[:, 0, OF_RATES] += self._rivals.loads(state)
+        self._factor.solve(right.reshape(2 * len(state), -1))
         return right[:, 0].copy()
 
 
