@@ -207,8 +207,8 @@ def main(folder: Path, names: list[str]) -> None:
             run(folder / f"case{number}_mesh{index}", case.options | mesh)
             for index, mesh in enumerate(case.meshes.values())
         )
-        fall = np.interp(case.relaxed, *(refined.history[column] for column in ("time", "energy")))
-        fall -= refined.history["energy"][-1]
+        energies = refined.history["energy"]
+        fall = float(np.interp(case.relaxed, refined.history["time"], energies) - energies[-1])
         right = time_of_the_event(refined, case.relaxed, fall)
         for mesh, results in zip(list(case.meshes)[1:], others):
             late, report = time_of_the_event(results, case.relaxed, fall) / right - 1, results.report or {}

@@ -2,9 +2,11 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
-from chcda.assimilation.simulation import Simulation
+from chcda.assimilation.simulation import Member, Simulation
+from chcda.assimilation.truth import Truth
 from chcda.jobs.defaults import grid_of
 from chcda.jobs.mesh_defaults import LARGEST_BOX
 from chcda.jobs.problem import Problem
@@ -31,7 +33,7 @@ class ResolutionCheck(Check):
 
     def __init__(self, problem: Problem, simulation: Simulation, schedule: Schedule, clock: Clock) -> None:
         self._problem, self._clock, self._end = problem, clock, schedule.end_time
-        self._watched = [simulation.truth] if simulation.truth else simulation.members
+        self._watched: Sequence[Truth | Member] = [simulation.truth] if simulation.truth else simulation.members
         self._observer = Observer(problem.form, problem.material, problem.iterative)
         if stored := problem.checkpoint and problem.checkpoint.run.get(self.name):
             self._last_step, self._records = stored["step"], [Record.restored(one) for one in stored["records"]]

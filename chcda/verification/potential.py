@@ -56,15 +56,19 @@ class ChemicalPotential:
         """By conjugate gradients, without a matrix."""
         space, diagonal = self._form.space, self._mass_diagonal
         mass, solution, direction = Helmholtz(space, self._form.kernels, 1, 0), 0 * residual, residual / diagonal
-        first = size = summed(space.comm, [residual @ direction])[0]
+
+        def dot(left: Floats, right: Floats) -> float:
+            return float(summed(space.comm, [float(left @ right)])[0])
+
+        first = size = dot(residual, direction)
         for _ in range(MOST_MASS_ITERATIONS):
             if not size > MASS_REDUCTION**2 * first:
                 break
             product = mass.times(direction)
-            length = size / summed(space.comm, [direction @ product])[0]
+            length = size / dot(direction, product)
             solution += length * direction
             residual -= length * product
             scaled = residual / diagonal
-            size, before = summed(space.comm, [residual @ scaled])[0], size
+            size, before = dot(residual, scaled), size
             direction = scaled + size / before * direction
         return solution

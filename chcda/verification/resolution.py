@@ -11,6 +11,7 @@ tests them on others.
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -67,8 +68,8 @@ class Record:
     worst: Observation | None = None
 
     @classmethod
-    def restored(cls, stored: dict) -> "Record":
-        seen = {name: Observation(**stored[name]) for name in ("last", "worst") if stored[name]}
+    def restored(cls, stored: dict[str, Any]) -> "Record":
+        seen: dict[str, Any] = {name: Observation(**stored[name]) for name in ("last", "worst") if stored[name]}
         return cls(**stored | seen)
 
     def with_observation(self, seen: Observation, form: str) -> "Record":
