@@ -17,7 +17,7 @@ from chcda.inputs.bounds import Bounds
 from chcda.inputs.expression import AXES, Expression
 from chcda.support.arrays import Floats, Mask
 from chcda.support.errors import SolveError
-from chcda.support.parallel import on_any_rank, summed
+from chcda.support.parallel import summed
 
 # Of the integral of the magnitude. Time alone is cheap. With the second, the integrals of discs, rings, strips and
 # Gaussians of any size, at rest or moving, came out within 0.3%.
@@ -109,11 +109,19 @@ class Refinement:
         self._cuts = 0.0
         if not self._refine(TOLERANCE, budget):
             raise TooRough("has detail that is too fine to integrate" + (" in a step" if span else ""))
-        spans = [part.spans for part in (*self._settled, self._rough.pieces)] if span else []
-        self.is_cut_in_time = on_any_rank(self._space.comm, any((some != np.array(span)).any() for some in spans))
+        self.share_cut_in_time = self._share_cut_in_time(len(parts)) if span else 0.0
         self._refine(TIME_TOLERANCE, CHEAP_CUTS)
         parts = [*self._settled[: len(parts)], _joined([*self._settled[len(parts) :], self._rough.pieces])]
         self.region = Region(self._space, parts, whole.degree)
+
+    def _share_cut_in_time(self, whole_parts: int) -> float:
+        """Of the integral of the magnitude, roughly."""
+        pieces = _joined([*self._settled[whole_parts:], self._rough.pieces])
+        cut = pieces.taken(np.any(pieces.spans != np.array(self._span), axis=1))
+        doubts, sizes, _ = self._bounds(*self._boxes(cut))
+        amount = (sizes + np.nan_to_num(doubts, posinf=0) / 2) @ cut.measures
+        amount, gross = summed(self._space.comm, [amount, self._gross + self._rough.sizes.sum()])
+        return float(amount / max(gross, amount)) if amount else 0.0
 
     def _refine(self, tolerance: float, most_cuts: float) -> bool:
         """Whether it has reached the tolerance."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from chcda.support.lazy import sparse
 
 # Of positions (n, d), and the values of φ there. Where pieces last for a time, that is a further column of the first.
 Integrand = Callable[[Floats, Floats], Floats]
+Function = Callable[[Floats], Floats]
 # Gauss's three points are of order 6, which is above that of any time scheme here.
 TIME_DEGREE = 5
 
@@ -32,6 +33,23 @@ class Pieces(NamedTuple):
     def taken(self, some: slice | Mask) -> Pieces:
         corners = self.corners if self.corners.ndim == 2 else self.corners[some]
         return Pieces(self.cells[some], self.measures[some], corners, None if self.spans is None else self.spans[some])
+
+
+class Points(NamedTuple):
+    """The quadrature points of some pieces, at one instant or at several."""
+
+    nodes: Ints
+    psi: Floats  # ([pieces,] points, nodes)
+    places: list[Floats]  # by instant
+    weights: Floats  # (instants, pieces, points)
+    times: Floats  # (instants, pieces)
+
+    def values(self, phi: Floats) -> Floats:
+        return _rows_times(phi[self.nodes], self.psi.swapaxes(-1, -2))
+
+    def weighted(self, integrand: Integrand, phi: Floats) -> Floats:
+        values = self.values(phi).ravel()
+        return np.reshape([integrand(places, values) for places in self.places], self.weights.shape) * self.weights
 
 
 class Region:
@@ -52,23 +70,27 @@ class Region:
         corners = [np.delete(np.eye(len(sides)), corner, axis=0) for corner in range(len(sides))]
         return cls(space, [Pieces(facets.cells[on, 0], measures[on], its) for on, its in zip(sides, corners)], degree)
 
-    def _weighted(self, integrand: Integrand, phi: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """In chunks: the nodes, the integrand times the weights (pieces, points), and ψ ([pieces,] points, nodes)."""
-        space = self.space
+    def points(self) -> Iterator[Points]:
+        """In chunks."""
+        space, (instants, shares) = self.space, simplex_rule(1, TIME_DEGREE)
         for part in self.parts:
-            points, weights = simplex_rule(part.corners.shape[-2] - 1, self.degree)
+            rule, weights = simplex_rule(part.corners.shape[-2] - 1, self.degree)
             for some in map(part.taken, chunks(len(part.cells))):
-                nodes, barycentric = space.cell_nodes[some.cells], points @ some.corners
+                nodes, barycentric = space.cell_nodes[some.cells], rule @ some.corners
                 psi = basis(barycentric.reshape(-1, space.dimension + 1)).reshape(*barycentric.shape[:-1], -1)
                 places = (barycentric @ space.mesh.corners[some.cells]).reshape(-1, space.dimension)
-                values = _rows_times(phi[nodes], psi.swapaxes(-1, -2)).ravel()
+                measures = np.outer(some.measures, weights)
                 if some.spans is None:
-                    values = integrand(places, values)
+                    yield Points(nodes, psi, [places], measures[None], np.zeros((1, len(nodes))))
                 else:
-                    instants, shares = simplex_rule(1, TIME_DEGREE)
-                    times = (instants @ some.spans.T).repeat(len(points), axis=1)
-                    values = shares @ [integrand(np.column_stack([places, time]), values) for time in times]
-                yield nodes, values.reshape(len(nodes), -1) * np.outer(some.measures, weights), psi
+                    times = instants @ some.spans.T
+                    events = [np.column_stack([places, time.repeat(len(rule))]) for time in times]
+                    yield Points(nodes, psi, events, shares[:, None, None] * measures, times)
+
+    def _weighted(self, integrand: Integrand, phi: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """In chunks: the nodes, the integrand times the weights (pieces, points), and ψ."""
+        for some in self.points():
+            yield some.nodes, some.weighted(integrand, phi).sum(axis=0), some.psi
 
     def integral(self, integrand: Integrand, phi: Floats) -> float:
         return float(sum(weighted.sum() for _, weighted, _ in self._weighted(integrand, phi)))
@@ -81,9 +103,7 @@ class Region:
 
     def add_load(self, integrand: Integrand, phi: Floats, out: Floats, scale: float = 1.0) -> None:
         """out += scale ∫ g ψ."""
-        if pieces := [(nodes.ravel(), _rows_times(g, psi).ravel()) for nodes, g, psi in self._weighted(integrand, phi)]:
-            nodes, loads = map(np.concatenate, zip(*pieces))
-            out += np.bincount(nodes, scale * loads, len(out))
+        out += scale * _summed_load(self._weighted(integrand, phi), len(out))
 
     def mass_matrices(self, integrand: Integrand, phi: Floats) -> Iterator[Elements]:
         """Of ∫ g u ψ."""
@@ -106,6 +126,31 @@ class Region:
         """The centre of each piece."""
         corners = self.space.mesh.corners
         return np.vstack([(part.corners @ corners[part.cells]).mean(axis=1) for part in self.parts])
+
+
+class WeightedRegion:
+    """A region with a weight that depends on place and time. That is evaluated once, for many integrands h(φ)."""
+
+    def __init__(self, region: Region, weight: Integrand) -> None:
+        zero = np.zeros(region.space.local)
+        self._chunks = [some._replace(weights=some.weighted(weight, zero), places=[]) for some in region.points()]
+
+    def load(self, function: Function, phi: Floats, of_time: Function | None = None) -> Floats:
+        """∫ weight h(φ) ψ, and times a function `of_time` if one is given."""
+
+        def weighted(some: Points) -> tuple[Ints, Floats, Floats]:
+            weights = some.weights if of_time is None else of_time(some.times)[:, :, None] * some.weights
+            values = some.values(phi)
+            return some.nodes, weights.sum(axis=0) * function(values.ravel()).reshape(values.shape), some.psi
+
+        return _summed_load(map(weighted, self._chunks), len(phi))
+
+
+def _summed_load(weighted: Iterable[tuple[Ints, Floats, Floats]], size: int) -> Floats:
+    if not (pieces := [(nodes.ravel(), _rows_times(g, psi).ravel()) for nodes, g, psi in weighted]):
+        return np.zeros(size)
+    nodes, loads = map(np.concatenate, zip(*pieces))
+    return np.bincount(nodes, loads, size)
 
 
 def _rows_times(rows: Floats, matrices: Floats) -> Floats:

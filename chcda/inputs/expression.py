@@ -192,7 +192,10 @@ class Expression:
         terms = _gathered(tape, _multiplied_out(tape, max(self._steps)))
         return [
             Product(
-                *(self._with(self.text, tape.needed_for(x)) for x in (timing, profile, tape.product(profile, of_c)))
+                *(
+                    self._with(self.text, tape.needed_for(x))
+                    for x in (timing, profile, of_c, tape.product(profile, of_c))
+                )
             )
             for timing, profile, of_c in terms
             if tape.steps[profile] != 0.0
@@ -200,10 +203,11 @@ class Expression:
 
 
 class Product(NamedTuple):
-    """timing(t) × rate, where the rate is the profile times a function of c alone."""
+    """timing(t) × rate, where the rate is the profile times the response, a function of c alone."""
 
     timing: Expression
     profile: Expression
+    response: Expression
     rate: Expression
 
 

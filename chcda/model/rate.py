@@ -16,7 +16,7 @@ import numpy as np
 
 from chcda.fem.assembly import Elements
 from chcda.fem.cubature import TIME_RULE, Refinement, TooRough, time_rule
-from chcda.fem.nonlinear_integral import Region
+from chcda.fem.nonlinear_integral import Function, Region, WeightedRegion
 from chcda.inputs.expression import Expression, Product
 from chcda.model.material import Material
 from chcda.support.arrays import Floats
@@ -27,11 +27,8 @@ from chcda.support.runtime import MPI
 
 # Values of φ that stand for all that a run will meet.
 TYPICAL_STATES = (-1.0, -0.5, 0.0, 0.5, 1.0)
-# Enough for the steps of the highest order, and a try or two.
-REMEMBERED_SPANS = 8
-
-# A weight that depends on time.
-TimeWeight = Callable[[Floats], Floats]
+# Enough for the steps of the highest order, and a try or two. By "depends on c", which keeps to the second order.
+REMEMBERED_SPANS = {False: 8, True: 4}
 
 
 class Integrals:
@@ -42,20 +39,31 @@ class Integrals:
 
     def __init__(self, region: Region, part: Part) -> None:
         self._region, self._part, self._zero = region, part, np.zeros(region.space.local)
+        has_no_matrix = part.varies and (part.moves or not part.is_linear)
+        self._weighted = WeightedRegion(region, part.profile) if has_no_matrix and part.keeps_c_apart else None
 
     def load(self, phi: Floats) -> Floats:
         """∫ g ψ."""
+        if self._weighted is not None:
+            return self._weighted.load(self._part.response, phi)
         if not self._part.is_linear:
             return self._load(self._part.rate, phi)
         return self._constant + self._matrix @ phi if self._part.varies else self._constant
 
-    def weighted_load(self, phi: Floats, weight: TimeWeight, of_magnitude: bool = False) -> Floats:
-        """Of a part that depends on t."""
-        rate = self._part.rate
-        return self._load(lambda at, phi: weight(at[:, -1]) * (abs if of_magnitude else np.array)(rate(at, phi)), phi)
+    def timed_load(self, phi: Floats, of_time: Function) -> Floats:
+        """The same with g times a function of t, for a part that moves."""
+        if self._weighted is not None:
+            return self._weighted.load(self._part.response, phi, of_time)
+        return self._load(lambda at, phi: of_time(at[:, -1]) * self._part.rate(at, phi), phi)
+
+    def timed_magnitude(self, phi: Floats, of_time: Function) -> Floats:
+        """The same with |g|."""
+        return self._load(lambda at, phi: of_time(at[:, -1]) * abs(self._part.rate(at, phi)), phi)
 
     def total_slope(self, phi: Floats) -> float:
         """∫ ∂g/∂φ."""
+        if self._weighted is not None:
+            return float(self._weighted.load(self._part.response_slope, phi).sum())
         return self._linear_slope if self._part.is_linear else self._region.integral(self._part.slope, phi)
 
     def slope_matrices(self, phi: Floats, factor: float) -> Iterable[Elements]:
@@ -73,8 +81,11 @@ class Integrals:
     def steepest(self) -> float:
         """The largest mean of |∂g/∂φ| over a cell, at the typical states."""
         space, largest = self._region.space, 0.0
-        for phi in TYPICAL_STATES[: 1 if self._part.is_linear else None]:
-            sums = self._region.cell_integrals(lambda at, phi: abs(self._part.slope(at, phi)), self._zero + phi)
+        part, states = self._part, np.array(TYPICAL_STATES)
+        if part.keeps_c_apart:
+            states = states[[abs(part.response_slope(states)).argmax()]]
+        for phi in states:
+            sums = self._region.cell_integrals(lambda at, phi: abs(part.slope(at, phi)), self._zero + phi)
             largest = max(largest, (sums / space.volumes[: len(sums)]).max(initial=0))
         return float(space.comm.allreduce(largest, MPI.MAX))
 
@@ -102,7 +113,7 @@ class Span(NamedTuple):
     times: Floats
     amounts: Floats
     integrals: Integrals
-    is_abrupt: bool  # whether one Gauss rule in time would not do
+    abruptness: float  # the part of it for which one Gauss rule in time would not do
 
 
 class Part:
@@ -110,12 +121,12 @@ class Part:
 
     def __init__(self, name: str, region: Region, product: Product, material: Material) -> None:
         self._name, self._region, self._product, self._material = name, region, product, material
-        self._slope = product.rate.derivative("c")
+        self._slope, self._response_slope = product.rate.derivative("c"), product.response.derivative("c")
         self.varies, self.is_linear = "c" in product.rate.variables, product.rate.is_linear_in("c")
-        self.moves = "t" in product.profile.variables
+        self.moves, self.keeps_c_apart = "t" in product.profile.variables, "c" not in product.profile.variables
         self.is_steady = not self.moves and not product.timing.variables
         self._compositions = material.unscaled(np.array(TYPICAL_STATES))
-        self.over: Callable[[float, float], Span] = functools.lru_cache(REMEMBERED_SPANS)(self._over)
+        self.over: Callable[[float, float], Span] = functools.lru_cache(REMEMBERED_SPANS[self.varies])(self._over)
         if not self.moves:
             with self._named():
                 self._at_rest = Integrals(Refinement(region, product.profile, self._compositions).region, self)
@@ -124,9 +135,9 @@ class Part:
         with self._named():
             times, amounts = time_rule(self._product.timing, start, end)
             if not self.moves:
-                return Span(times, amounts, self._at_rest, len(times) > len(TIME_RULE[1]))
+                return Span(times, amounts, self._at_rest, float(len(times) > len(TIME_RULE[1])))
             refined = Refinement(self._region, self._product.profile, self._compositions, (start, end))
-        return Span(times, amounts, Integrals(refined.region, self), refined.is_cut_in_time)
+        return Span(times, amounts, Integrals(refined.region, self), refined.share_cut_in_time)
 
     @contextmanager
     def _named(self) -> Iterator[None]:
@@ -141,6 +152,15 @@ class Part:
 
     def rate(self, places: Floats, phi: Floats) -> Floats:
         return self._evaluate(self._product.rate, places, phi) / self._material.half_gap
+
+    def profile(self, places: Floats, phi: Floats) -> Floats:
+        return self._evaluate(self._product.profile, places, phi)
+
+    def response(self, phi: Floats) -> Floats:
+        return self._evaluate(self._product.response, np.zeros((len(phi), 1)), phi) / self._material.half_gap
+
+    def response_slope(self, phi: Floats) -> Floats:
+        return np.nan_to_num(self._evaluate(self._response_slope, np.zeros((len(phi), 1)), phi), posinf=0, neginf=0)
 
     def slope(self, places: Floats, phi: Floats) -> Floats:
         slope = self._evaluate(self._slope, places, phi)

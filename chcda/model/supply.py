@@ -89,7 +89,7 @@ class Supply(Term):
             if len(times) > 2:
                 before = _load_of(part.over(times[2], times[1]), states[0]) / (times[1] - times[2])
                 changes += loads[part] / step - before
-            if spans[part].is_abrupt:
+            if spans[part].abruptness:
                 unseen += self._unseen(part, spans[part], states[0])
         change = rate.root_mean_square(changes)
         size = rate.root_mean_square(load) + change * step
@@ -98,29 +98,28 @@ class Supply(Term):
     def _error(self, part: Part, states: list[Floats]) -> float:
         """This rank's share of the error in the rate: g at the newest φ, less g along the polynomial through them all.
 
-        That polynomial does not show when in the step a pulse has changed φ, so the newest is then compared with the
-        mean of the last two.
+        That polynomial does not show when in the step a pulse has changed φ, so for pulses the newest is compared with
+        the mean of the last two.
         """
         nodes, spans = self._formula.times[: len(states)], list(self._spans(part))
-        if spans[0][1].is_abrupt:
-            weight, span = spans[0]
-            return weight * (_load_of(span, states[0]) - _load_of(span, states[1])).sum() / 2
-        error = 0.0
+        (weight, newest), error, in_pulses = spans[0], 0.0, 0.0
+        if newest.abruptness:
+            in_pulses = weight * (_load_of(newest, states[0]) - _load_of(newest, states[1])).sum() / 2
         for age, phi in enumerate(states):
             excess = partial(_excess_weight, nodes, age)
             if part.moves:
                 for weight, span in spans:
-                    error += weight * span.amounts.sum() * span.integrals.weighted_load(phi, excess).sum()
+                    error += weight * span.amounts.sum() * span.integrals.timed_load(phi, excess).sum()
             elif factor := sum(weight * span.amounts @ excess(span.times) for weight, span in spans):
                 error += factor * spans[0][1].integrals.load(phi).sum()
-        return error
+        return error + newest.abruptness * (in_pulses - error)
 
     def _unseen(self, part: Part, span: Span, phi: Floats) -> float:
         """The second and third Legendre moments in time of |g|, which are small unless it comes in pulses."""
         end, start = self._formula.times[:2]
         moments = [np.polynomial.Legendre.basis(degree, (start, end)) for degree in (2, 3)]
         if part.moves:
-            loads = [span.amounts.sum() * span.integrals.weighted_load(phi, one, of_magnitude=True) for one in moments]
+            loads = [span.amounts.sum() * span.integrals.timed_magnitude(phi, one) for one in moments]
         else:
             loads = [sum(abs(abs(span.amounts) @ one(span.times)) for one in moments) * span.integrals.load(phi)]
         return sum(map(self._rate.root_mean_square, loads))

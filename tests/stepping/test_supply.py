@@ -69,8 +69,9 @@ def test_a_pulse_that_leaves_no_mass_is_not_stepped_over(tmp_path):
     assert launch.history(tmp_path / "chcda-out")["energy"].max() == pytest.approx(stiffness * height**2 / 4, rel=0.05)
 
 
-@pytest.mark.parametrize("source", ["-c*cos(3*t)", "-c*cos(3*t+0*x*t)"])
+@pytest.mark.parametrize("source", ["-c*cos(3*t)", "-c*cos(3*t+0*x*t)", "-max(c*cos(3*t),-9)"])
 def test_bdf_keeps_its_order(source, tmp_path):
+    """The same rate with t apart, with t bound to x, and with t bound to c."""
     line = f"run -mesh_n 1 -epsilon 1 -initial 1 -ts_type bdf -ts_max_time 1 -source {source} -output_interval 0"
     all_done({count: f"{line} -ts_dt {1 / count} -output {count}" for count in (32, 64)}, tmp_path)
     coarse, fine = (brought(tmp_path / str(count)) - math.expm1(-math.sin(3) / 3) for count in (32, 64))
