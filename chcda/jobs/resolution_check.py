@@ -11,6 +11,8 @@ from chcda.jobs.defaults import grid_of
 from chcda.jobs.mesh_defaults import LARGEST_BOX
 from chcda.jobs.problem import Problem
 from chcda.jobs.report import Check, Finding
+from chcda.solvers.choice import Size, reason_to_iterate
+from chcda.solvers.multigrid import has_hypre
 from chcda.stepping.schedule import Schedule
 from chcda.stepping.step_size import Clock
 from chcda.verification.resolution import THRESHOLD, Observation, Observer, Record
@@ -34,7 +36,7 @@ class ResolutionCheck(Check):
     def __init__(self, problem: Problem, simulation: Simulation, schedule: Schedule, clock: Clock) -> None:
         self._problem, self._clock, self._end = problem, clock, schedule.end_time
         self._watched: Sequence[Truth | Member] = [simulation.truth] if simulation.truth else simulation.members
-        self._observer = Observer(problem.form, problem.material, problem.iterative)
+        self._observer = Observer(problem.form, problem.material, _linears_are_too_many_to_factor(problem))
         if stored := problem.checkpoint and problem.checkpoint.run.get(self.name):
             self._last_step, self._records = stored["step"], [Record.restored(one) for one in stored["records"]]
         else:
@@ -97,6 +99,13 @@ class ResolutionCheck(Check):
             f"Make the cells {refinement:.2g} times smaller wherever the solution varies, first of all near ({where}). "
             f"Or run it again with -dm_refine {settings.dm_refine + math.ceil(math.log2(refinement))}{form}"
         )
+
+
+def _linears_are_too_many_to_factor(problem: Problem) -> bool:
+    space = problem.space
+    size = Size(space.size // 2**space.dimension + 1, space.dimension, 2, space.comm.size, problem.capacity.memory)
+    # Each matrix is solved only a few times, so multigrid wins as early as it does where its cycles serve alone.
+    return reason_to_iterate(dataclasses.replace(size, is_mixed_and_free=True), has_hypre()) is not None
 
 
 def _reason(error: float, time: float) -> str:

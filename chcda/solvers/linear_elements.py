@@ -1,8 +1,11 @@
 """Solves a u − ∇·(b ∇u) = g on linear elements: a small problem beside that of a time step."""
 
+import functools
+
 import numpy as np
 
 from chcda.fem.assembly import Assembler, cell_loop
+from chcda.fem.cells import metric
 from chcda.fem.linears import LinearSpace
 from chcda.solvers.cholesky.factorisation import Cholesky
 from chcda.solvers.multigrid import has_hypre
@@ -24,12 +27,11 @@ class LinearElementSolver:
 
     def set_coefficients(self, a: Floats, b: Floats) -> None:
         """Both have a value for each of this rank's own cells, and are positive. The mass matrix is lumped."""
-        space, lumped = self._space, np.eye(self._space.dimension + 1) / (self._space.dimension + 1)
+        space, table = self._space, _table(self._space.dimension)
 
         def matrices(cells: slice) -> Floats:
-            gradients = space.gradients[cells]
-            stiffness = gradients @ np.ascontiguousarray(gradients.transpose(0, 2, 1))
-            return space.volumes[cells, None, None] * (a[cells, None, None] * lumped + b[cells, None, None] * stiffness)
+            factors = np.column_stack([a[cells] * space.volumes[cells], b[cells, None] * metric(space, cells)])
+            return np.tensordot(factors, table, 1)
 
         self._matrix = self._assembler.assemble(cell_loop(space, matrices), self._matrix)
         if self._iterative:
@@ -62,3 +64,12 @@ class LinearElementSolver:
         unknown.destroy()
         right.destroy()
         return solution
+
+
+@functools.cache
+def _table(dimension: int) -> Floats:
+    """The lumped mass matrix of a unit cell, and then the stiffness matrix for each entry of the packed metric."""
+    along = np.hstack([-np.ones((dimension, 1)), np.eye(dimension)])
+    products = [np.outer(along[a], along[b]) for a, b in zip(*np.tril_indices(dimension))]
+    stiffnesses = [(one + one.T) / (1 + np.array_equal(one, one.T)) for one in products]
+    return np.array([np.eye(dimension + 1) / (dimension + 1), *stiffnesses])

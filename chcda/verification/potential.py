@@ -15,7 +15,7 @@ from chcda.support.parallel import summed
 # A mass term of this size, over the squared diameter, makes the Laplacian definite and changes μ by under 1e-4.
 PINNING = 1e-4
 # Conjugate gradients on the mass matrix gain a digit in 3 iterations on triangles, and in 5 on tetrahedra.
-MASS_REDUCTION, MOST_MASS_ITERATIONS = 1e-3, 30
+MASS_REDUCTION, MOST_MASS_ITERATIONS = 1e-2, 30
 
 
 class ChemicalPotential:

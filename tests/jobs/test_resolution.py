@@ -78,7 +78,7 @@ def test_a_graded_mesh_is_judged_where_the_interfaces_go(tmp_path):
     assert np.hypot(*np.subtract(report["resolution"]["place"], (0.72, 0))) < 0.12
 
 
-def test_the_estimate_is_the_same_on_any_ranks_with_either_solver_and_through_a_restart(tmp_path):
+def test_the_estimate_is_the_same_on_any_ranks_and_through_a_restart(tmp_path):
     start = "tanh(max(0.3-hypot(x,y),0.28-hypot(x-1,y))/0.057)"
     line = (
         f"run -epsilon 0.04 -mesh_length 1,0.5 -mesh_n 14 -initial {start} -ts_type bdf -ts_dt 0.005 -ts_max_time 0.3"
@@ -86,7 +86,7 @@ def test_the_estimate_is_the_same_on_any_ranks_with_either_solver_and_through_a_
     estimates = []
     for ranks in (1, 2, 3):
         lines = {"whole": f"{line} -output whole{ranks}", "first part": f"{line} -ts_max_steps 31 -output parts{ranks}"}
-        lines["rest"] = f"run -restart -ts_max_steps 60 -solver iterative -output parts{ranks}"
+        lines["rest"] = f"run -restart -ts_max_steps 60 -output parts{ranks}"
         all_done(lines, tmp_path, ranks)
         estimates += [
             report_of(tmp_path / f"{name}{ranks}")["resolution"]["error_estimate"] for name in ("whole", "parts")

@@ -1,5 +1,7 @@
 """The parts of the verdict on the mesh, each against an exact value."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -64,6 +66,14 @@ def test_linear_elements_solve_a_helmholtz_problem_to_second_order(iterative):
         solver.set_coefficients(np.full(space.mesh.owned_cells, 3.0), np.full(space.mesh.owned_cells, 0.5))
         errors.append(abs(solver.solve((3 + 4 * np.pi**2) * exact * space.weights) - exact).max())
     assert 3.5 < errors[0] / errors[1] < 4.5 and errors[1] < 0.02
+
+
+def test_multigrid_finds_the_forces_that_a_factor_finds():
+    space = box(3, 6)
+    depth = np.maximum(0.4 - np.linalg.norm(space.positions, axis=1), 0.3 - np.linalg.norm(space.positions - 1, axis=1))
+    state = Levels.of_fields([0], [np.tanh(depth / 0.1)], 2).states[0]
+    direct, iterative = (MeshForce(Mixed(space, 0.07), how).forces(state, 0.4) for how in (False, True))
+    assert astuple(iterative) == pytest.approx(astuple(direct), rel=1e-3) and abs(direct.lost) > 0.01
 
 
 def test_roughness_is_zero_for_a_quadratic_and_of_second_order_for_a_wave():
