@@ -110,7 +110,7 @@ class Settings:
 
     scheme: str = _model(choice("auto", "c0ip", "mixed"), "auto|c0ip|mixed",
                          "The paper's C0 interior penalty form, or the mixed form; auto takes c0ip in 2D, where it is "
-                         "right",
+                         "right and the default mesh is fine enough for it",
                          "auto", commands=(*MODELS, "verify"))
     penalty: float | None = _model(real(1e-6, 1e8), "SIGMA", "The paper's uniform penalty SIGMA/|e|, for c0ip",
                                    shown="a safe one for each facet")
@@ -145,7 +145,7 @@ class Settings:
                          "split", shown="split, or to suit the material", commands=(*MODELS, "verify"),
                          restart=OnRestart.FIXED)
     ts_dt: float = _time(real(), "DT", "Step size, or the first one if it adapts; also -ts_time_step", "0.002",
-                         shown="0.002, or to suit the material")
+                         shown="0.002 if that suits the material and no source changes; else adaptive")
     ts_init_time: float = _time(real(-values.LARGEST), "T", "The time at the start", "0", restart=OnRestart.FIXED)
     ts_max_time: float | None = _time(real(-values.LARGEST), "T",
                                       "End time; learn forecasts to it, if it is past the last frame",
