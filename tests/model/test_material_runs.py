@@ -84,7 +84,8 @@ def test_solvers_schemes_tables_and_ranks_agree(tmp_path):
     }
     restarts = many(lines, tmp_path, ranks=2)
     assert_refused(restarts["other"], "-free_energy was a table of 400 rows")
-    assert len(restarts["other"].stderr) < 500 and restarts["on"].status == restarts["retyped"].status == 0
+    assert len(restarts["other"].stderr.replace(str(tmp_path), "")) < 500
+    assert restarts["on"].status == restarts["retyped"].status == 0
 
     rows = {name: history(tmp_path / name) for name in alone | shared}
     energy = {name: row["energy"] for name, row in rows.items()}
