@@ -181,17 +181,17 @@ def say(*cells: str) -> None:
 
 
 def print_movies(names: list[str]) -> None:
-    say("Movie", "Last frame", "Blur", "f′", "Its band", "M", "Its band", "Explains", "Seconds")
+    say("Movie", "Last frame", "Blur", "f′", "Its band", "M", "Its band", "Explains", "CPU seconds")
     say(*["---"] * 9)
     for movie in (MOVIES[name] for name in names):
-        start = time.monotonic()
+        start = time.process_time()
         results = movie.learn()
         found, errors = (
             movie.compare(results),
             [f"{(results.forecast or {})[name][-1]:.3g}" for name in ("model", "blur")],
         )
         shares = [f"{found[name]:.1%}" for name in ("potential", "potential band", "mobility", "mobility band")]
-        say(movie.title, *errors, *shares, verdict(results), f"{time.monotonic() - start:.0f}")
+        say(movie.title, *errors, *shares, verdict(results), f"{time.process_time() - start:.0f}")
 
 
 def verdict(results: chcda.Results) -> str:

@@ -66,9 +66,9 @@ def forecast_past_the_end(
         reporter = cast(Reporter, _Forecaster(job.reporter))
         request = dataclasses.replace(job.request, command="run", given=given, reporter=reporter)
         request = dataclasses.replace(request, settings=parse_settings(given))
-        if Job(request, build, folder, shape).run():
+        if (forecast := Job(request, build, folder, shape)).run():
             raise Stopped(next(filter(None, job.comm.allgather(request.interrupts.received)), "-max_wall_time"))
-        return {}
+        return {name: entry for name, entry in forecast.found.entries.items() if name in ("resolved", "resolution")}
 
     def shape(grid: Grid) -> LoadedMesh:
         if (path := job.settings.observations_mask) is not None:

@@ -217,6 +217,10 @@ def _summary(movie: Footage, learned: LearnedMaterial, report: dict[str, Any]) -
         rows["lighting"] = "corrected: it runs from {:.0%} to {:.0%} of that in the middle".format(*report["lighting"])
     kappa = with_unit(f"{learned.kappa:g}", movie.units.area)
     rows["scale"] = f"kappa {kappa}, which no movie can fix: f scales with it, and M against it"
+    if "resolved" in report:
+        found = report["resolution"]
+        advice = f". {found['advice']}" if found["advice"] else ""
+        rows["forecast"] = f"{'resolved' if report['resolved'] else 'NOT resolved'}: {found['reason']}{advice}"
     answer = {True: "yes", False: "none", None: "not known"}[report["skill"]]
     rows["skill"] = f"{answer}: {report['reason']}"
     return rows | {"explains": f"{'yes' if report['explains'] else 'NO'}: {report['explanation']}"}

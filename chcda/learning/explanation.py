@@ -60,8 +60,9 @@ CAUSES = {
     ),
     "lighting": "the likely cause is uneven lighting that could not be fitted. Give an image as -observations_flat.",
     "fluctuations": (
-        "the errors are larger than the camera's noise, and new in each frame. The likely cause is thermal noise, a "
-        "shaking stage, or a smoothing that hides the noise. Give raw frames, of a later stage with larger domains."
+        "the errors are larger than the camera's noise, and new in each frame. The likely cause is thermal noise; or "
+        "else a shaking stage, frames out of order, or a smoothing that hides the noise. Give raw frames, of a later "
+        "stage with larger domains."
     ),
     "unknown": (
         "the errors are larger than the camera's noise, and do not change at random. Look for flow, uneven lighting, "
@@ -171,10 +172,12 @@ def _cause(effects: dict[str, Effect], errors: Errors, warnings: Collection[str]
         likeliest = max(gains, key=gains.__getitem__)
         # The flow that interfaces beyond the image drive passes for a current.
         return "flow" if likeliest == "current" and "flow" in gains else likeliest
+    if errors.are_too_large and errors.are_fleeting:
+        return "fluctuations"
     if lesser := [name for name in LESSER if name in warnings]:
         return lesser[0]
     if errors.are_too_large:
-        return "fluctuations" if errors.are_fleeting else "unknown"
+        return "unknown"
     return None if effects else "failed_runs"
 
 

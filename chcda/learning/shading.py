@@ -36,7 +36,10 @@ def lighting_step(evidence: Evidence | None, is_rough: bool = False) -> Floats |
 
 
 def lighting_errors(learned: LearnedMaterial, lighting: Lighting) -> list[Floats]:
-    """For `LearnedMaterial.widened`: a fitted lighting is uncertain, and so is where a given scale of c holds."""
-    fits = rival_fits(learned.evidence)
-    errors = [Z_95 * np.linalg.norm(learned.slopes @ fits["lighting"].spread.T, axis=2)] if fits else []
-    return errors + [lighting.doubt_of_scale(learned)] * lighting.movie.is_calibrated
+    """For `LearnedMaterial.widened`: a fitted lighting is uncertain, its last step was too small to be taken, and it
+    leaves open where a given scale of c holds."""
+    errors = [lighting.doubt_of_scale(learned)] * lighting.movie.is_calibrated
+    if learned.evidence is not None:
+        whole, low = (fit_rival(learned.evidence, terms) for terms in (RIVALS["lighting"], LOW))
+        errors += [Z_95 * np.linalg.norm(learned.slopes @ whole.spread.T, axis=2), Z_95 * learned.slopes @ low.shift]
+    return errors

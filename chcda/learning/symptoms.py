@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+from scipy import ndimage
 
 from chcda.learning.footage import Footage, busiest_square, sampled
 from chcda.learning.registration import common_means, shift_between
@@ -21,6 +22,8 @@ THROUGH_THE_EDGES = 0.03
 STEADY_STAGE = 0.05
 # An interface's least width in spacings of the readings, by whether these are means over pixels.
 THINNEST = {True: 1.5, False: 1.0}
+# Each phase of a thresholded frame has flat squares of this side around more than this part of the pixels.
+PATCH, LEAST_FLAT = 7, 0.01
 
 
 def saturated(movie: Footage) -> str | None:
@@ -99,10 +102,20 @@ def _pixels_a_reading(movie: Footage) -> float:
     return size / max(np.count_nonzero(~np.isnan(movie.frame(index))) for index in sampled(movie.fitted, 3))
 
 
+def _is_thresholded(frame: Floats) -> bool:
+    """Noise frays such a frame's edges, so that they seem wide. Single atoms have two values, but no flat patches."""
+    if len(values := np.unique(frame[~np.isnan(frame)])) != 2:
+        return False
+    shares = ndimage.uniform_filter(1.0 * (frame == values[1]), PATCH)
+    return bool(min(np.mean(shares < 1e-6), np.mean(shares > 1 - 1e-6)) > LEAST_FLAT)
+
+
 def _apparent_width(movie: Footage) -> float:
     """In pixels: the histogram's width over the steepest usual step between neighbours, less the noise's part."""
     frame = movie.frame(movie.fitted - 1)
     middle, (low, high) = sum(movie.levels) / 2, movie.levels
+    if _is_thresholded(frame):
+        return 0.0
     steps = np.concatenate(
         [np.diff(image, axis=0)[(image[1:] - middle) * (image[:-1] - middle) < 0] for image in (frame, frame.T)]
     )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from movies import INTERVAL, all_frames, prepared, quench, rms
 from PIL import Image
+from scipy import ndimage
 
 from chcda.learning import symptoms
 from chcda.support.errors import InputError
@@ -84,6 +85,10 @@ def test_a_sound_movie_has_no_symptom(tmp_path, seed):
 
 def test_a_thin_interface_is_named_whatever_the_fit_made_of_it(tmp_path):
     assert "magnification" in symptoms.thin_interface(prepared(tmp_path, quench() > 0.5), 3.0)
+    frayed = film(ndimage.zoom(quench()[-3:], (1, 3, 3)), 0.12) > 0.5
+    assert "magnification" in symptoms.thin_interface(prepared(tmp_path, frayed), None)
+    atoms = np.random.default_rng(0).random(frayed.shape) < ndimage.zoom(0.1 + 0.8 * quench()[-3:], (1, 3, 3))
+    assert symptoms.thin_interface(prepared(tmp_path, atoms), None) is None
     assert "magnification" in symptoms.thin_interface(prepared(tmp_path, quench(), observations_pixel=4), 3.0)
 
 

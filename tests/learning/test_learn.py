@@ -117,6 +117,7 @@ def test_a_finished_fit_forecasts_past_the_end_and_its_material_runs_elsewhere(l
     slope, offset = np.polyfit(both[6].ravel(), clean()[6].ravel(), 1)
     assert rms(slope * both[-1] + offset - clean()[7]) < 0.6 * rms(clean()[6] - clean()[7])
     assert imread(folder / "whole/summary.png").std() > 0.1
+    assert results.report["resolved"] is True and "forecast   resolved" in outcomes["further"].stdout
     assert results.morphology["time"].tolist() == [0, 60, 120, 180, 240, 300, 360, 390, 420]
     assert results.morphology["length"][-2] == pytest.approx(results.morphology["length"][-3], rel=0.06)
 
