@@ -27,8 +27,8 @@ FINE_BOX, CHEAP_BOXES = 0.6, 64**2
 MOST_CHOSEN_BOXES = {2: 1280**2, 3: 64**3}
 
 
-def mesh_defaults(settings: Settings, image_extent: Floats | None) -> dict[str, str]:
-    """`image_extent` is given if the domain is to be an image's rectangle."""
+def mesh_defaults(settings: Settings, image_extent: Floats | None, image_scale: str = "") -> dict[str, str]:
+    """`image_extent` is given if the domain is to be an image's rectangle, and `image_scale` says its units."""
     texts = {}
     if image_extent is not None:
         settings = replace(settings, mesh_length=tuple(image_extent.tolist()))
@@ -52,6 +52,7 @@ def mesh_defaults(settings: Settings, image_extent: Floats | None) -> dict[str, 
         raise InputError(
             f"the domain is {lengths.max():.3g} long and the interface length is {material.finest_length:.3g}, which "
             f"takes -mesh_n {listed}. Give that if you mean it, or give {option} and the material in the same units."
+            + (f" The images have: {image_scale}." if image_scale else "")
         )
     return texts | {"mesh_n": listed}
 

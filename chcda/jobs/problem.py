@@ -115,8 +115,10 @@ class Problem:
     def _default_mesh(self) -> None:
         images, given = self.observations and self.observations.images, self.request.given
         if self.checkpoint is None:
-            on_the_image = images and "mesh" not in given and "mesh_length" not in given
-            self._default_to(mesh_defaults(self.settings, images.extent if images and on_the_image else None))
+            if images and "mesh" not in given and "mesh_length" not in given:
+                self._default_to(mesh_defaults(self.settings, images.extent, images.origins))
+            else:
+                self._default_to(mesh_defaults(self.settings, None))
         if images:
             self._default_to(step_defaults.image_defaults(self.settings, images.times))
 

@@ -22,8 +22,10 @@ TIME, SPEED, LAG, SLIP, PATH, MOVING = range(6)
 COLLAPSE = 0.7
 # Samples are this many steps apart, but nearer at the start, and farther apart in a run of thousands of steps.
 STRIDE, SAMPLES_A_DOUBLING = 8, 256
-# In half gaps. From this error on, the summary says how to lessen it.
+# From this error on, in half gaps or as a share of the time, the summary says how to lessen it.
 NOTABLE_ERROR = 0.02
+# Growth is taken to go on past the end for at most this far, in half gaps, since the phases stop it.
+FARTHEST_GROWTH = 1.0
 
 
 class TimeErrorCheck(Check):
@@ -90,7 +92,7 @@ class TimeErrorCheck(Check):
             line += f"; the steps run {abs(share):.0%} too {'slowly' if share > 0 else 'fast'}"
         if samples[0, TIME] != self._problem.settings.ts_init_time:
             line += f"; counted from t = {samples[0, TIME]:.6g}"
-        if errors[worst] > NOTABLE_ERROR:
+        if max(errors[worst], abs(share)) > NOTABLE_ERROR:
             line += ". For less, run with -ts_type bdf -ts_adapt_type basic"
         return Finding({self.name: report}, {"time error": line})
 
@@ -99,4 +101,9 @@ def _errors(samples: Floats) -> Floats:
     """The length of the path between the run's state and the one that it should have reached, at each sample."""
     times, paths = samples[:, TIME], samples[:, PATH]
     due, speed = times + samples[:, SLIP], samples[-1, SPEED]
-    return abs(np.interp(due, times, paths) + speed * (due - times[-1]).clip(0) - paths)
+    ahead = (due - times[-1]).clip(0)
+    beyond = speed * ahead
+    if speed > samples[-2, SPEED] > 0:  # A growing mode goes on growing.
+        rate = np.log(speed / samples[-2, SPEED]) / (times[-1] - times[-2])
+        beyond = np.maximum(beyond, (speed * np.expm1((rate * ahead).clip(0, 50)) / rate).clip(0, FARTHEST_GROWTH))
+    return abs(np.interp(due, times, paths) + beyond - paths)

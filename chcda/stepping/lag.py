@@ -14,6 +14,7 @@ import math
 import numpy as np
 
 from chcda.model.forms import Form
+from chcda.solvers.step_solver import LEAST_SHARE_OF_STOL, SEPARATED
 from chcda.solvers.vectors import combination
 from chcda.stepping import bdf
 from chcda.stepping.levels import Levels
@@ -23,7 +24,7 @@ from chcda.support.parallel import summed
 # Boxes along the longest side, by dimension. Long waves have most of a norm of H⁻¹, so these need not be many.
 MOST_BOXES = {2: 128, 3: 32}
 NODES_A_BOX = 4
-# A change of φ below this may be the solver's error.
+# A change of φ below this may be the solver's error. Before the phases separate, that falls with the spread of φ.
 LEAST_CHANGE = 1e-7
 
 
@@ -53,7 +54,7 @@ class Pace:
         mean = space.mean(change)
         squared, _, gradient = summed(space.comm, self._form.kernels.integrals(space.with_ghosts(change - mean)))
         size = math.sqrt(squared / space.measure)
-        if size < LEAST_CHANGE:
+        if size < LEAST_CHANGE * min(max(levels.spread(space)[0] / SEPARATED, LEAST_SHARE_OF_STOL), 1):
             return size / step, 1.0
         order = 1 if self._split or len(times) < 4 else bdf.FIXED_ORDER
         rates = [self._derivative(levels, min(count, len(times))) for count in (order + 1, order + 2)]

@@ -179,6 +179,12 @@ def test_dates_of_doubtful_order_are_refused(tmp_path, names):
     assert "year first" in refusal(folder(tmp_path, dict(zip(names.split(), MOVIE))))
 
 
+def test_durations_in_names_give_the_order_and_the_times(tmp_path):
+    names = [f"50ms_{time}" for time in ("0s", "30s", "2min", "10 min", "1h", "1h30min")]
+    movie = read(folder(tmp_path, dict(zip(names, MOVIE))))
+    assert (movie.times.tolist(), movie.time_unit) == ([0, 30, 120, 600, 3600, 5400], "s")
+
+
 def test_a_movie_in_parts(tmp_path):
     folder(tmp_path, {"film": MOVIE[:2], "film_1": MOVIE[2:4], "film_2": MOVIE[4:]})
     appended(tmp_path / ".a", [MOVIE[:3], MOVIE[3:]])

@@ -59,6 +59,21 @@ def test_the_lag_of_a_decaying_wave_is_exact_in_any_units_and_survives_a_restart
     assert whole["last"] == pytest.approx(0.01 / math.sqrt(2) * (factor**40 - math.exp(-rate * end)), rel=0.15)
 
 
+def test_the_error_of_a_faint_mode_that_is_still_growing(tmp_path):
+    """About c = 0, cos kx grows at the rate k² − ε²k⁴."""
+    lines = {
+        "free": "run -mesh_n 24,2 -initial 1e-4*cos(4*pi*x) -ts_max_time 0.06",
+        "forced": "run -mesh_n 16,2 -epsilon 0.1 -initial 0 -source 1e-7*cos(2*pi*x) -ts_max_time 0.4",
+    }
+    done = all_done({name: f"{line} -scheme mixed -output {name}" for name, line in lines.items()}, tmp_path)
+    free, forced = (k**2 - epsilon**2 * k**4 for k, epsilon in ((4 * math.pi, 0.05), (2 * math.pi, 0.1)))
+    amplitudes = {"free": 1e-4 * math.exp(0.06 * free), "forced": 1e-7 * math.expm1(0.4 * forced) / forced}
+    for name, exact in amplitudes.items():
+        results = chcda.open(tmp_path / name)
+        error = (exact - results.field().values.max()) / math.sqrt(2)
+        assert 2 / 3 < results.report["time_error"]["last"] / error < 1.5 and "-ts_type bdf" in done[name].stdout
+
+
 def test_a_sweep_with_a_thin_interface_has_the_rates_of_the_equation(tmp_path):
     """Dense sensors pull the mean, which nothing else moves, at the rate ω."""
     line = "sweep -epsilon 0.0125 -mesh_length 0.1 -mesh_n 4 -sensors_grid 8 -truth_initial 1 -initial 0.999"

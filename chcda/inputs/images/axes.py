@@ -70,7 +70,8 @@ class Chooser:
         if (positions := len(_labels(places, "R"))) > 1:
             raise InputError(
                 f"{self._path} holds {positions} series of images, such as positions of the stage. Save the one that "
-                f"you want as a stack or a folder of its own. {_OR_ALL}"
+                f"you want as a stack or a folder of its own. If numbers in the names count channels or slices, label "
+                f"them, as in film_c1_z1_t1.png. {_OR_ALL}"
             )
         return kept
 

@@ -1,4 +1,4 @@
-"""Dates and times of day in the names of files, in whichever order their parts are written."""
+"""Dates, times of day and durations in the names of files, in whichever order their parts are written."""
 
 import re
 from datetime import datetime
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from chcda.inputs.images.units import converted, tidy
 from chcda.support.errors import InputError
 
 DAY = 86400.0
@@ -23,6 +24,8 @@ _DATES = {
     rf"{_MONTH}{_GAP}?(\d\d?)[-_., ]+(\d{{2,4}})": ["mdy"],
     r"(\d\d?)[-.:h](\d\d?)[-.:m](\d\d)": ["ymd", "dmy", "mdy", "HMS"],
 }
+_AMOUNT = r"(\d+(?:\.\d+)?)[-_ ]?(ms|s|secs?|mins?|h|hrs?|hours?|d|days?)(?![a-z])"
+_DURATION = re.compile(rf"(?<![\d.])(?:{_AMOUNT}[-_ ]?)+")
 
 
 def with_dates_ranked(folder: str | Path, stems: list[str]) -> tuple[list[str], list[float]]:
@@ -56,6 +59,19 @@ def with_dates_ranked(folder: str | Path, stems: list[str]) -> tuple[list[str], 
             f"{match.string[: match.start()]}#{rank}#{match.string[match.end(0 if parts > 3 else 3) :]}"
             for match, rank in zip(matches, ranks)
         ], possible[0].tolist() if agree else []
+    return _with_durations_ranked(stems)
+
+
+def _with_durations_ranked(stems: list[str]) -> tuple[list[str], list[float]]:
+    """The same for 30s, 2min and 1h30min. Where all names have the same units, their natural order is right."""
+    found = [list(_DURATION.finditer(stem)) for stem in stems]
+    # A name may have others that do not change, such as the exposure.
+    for matches in zip(*found):
+        amounts = [[(float(n), tidy(unit)) for n, unit in re.findall(_AMOUNT, match[0])] for match in matches]
+        if len({tuple(unit for _, unit in parts) for parts in amounts}) > 1:
+            seconds = [sum(converted(number, unit, "s") for number, unit in parts) for parts in amounts]
+            ranks = np.unique(seconds, return_inverse=True)[1]
+            return [f"{m.string[: m.start()]}#{rank}#{m.string[m.end() :]}" for m, rank in zip(matches, ranks)], seconds
     return stems, []
 
 

@@ -155,7 +155,7 @@ class _ChosenFrames(Movie):
         if _are_rising(dates) and is_uneven(dates):
             self.time_unit, self.metadata = "s" if (dates % DAY).any() else "d", self.metadata or "file name"
             self.times = converted(dates - dates[0], "s", self.time_unit)
-            self.notices.append("The dates in the files' names are uneven, so the frames are timed by them.")
+            self.notices.append("The times in the files' names are uneven, so the frames are timed by them.")
         else:
             self.notices += names.skips(files)
 

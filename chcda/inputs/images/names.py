@@ -67,7 +67,10 @@ class Names:
         if len(changing) != 1 or not is_uneven(numbers := np.array(changing[0], float)):
             return []
         at = int(np.diff(numbers).argmax())
-        return [f"The numbers skip from {files[at].name} to {files[at + 1].name}; the frames' times do not follow."]
+        return [
+            f"The numbers skip from {files[at].name} to {files[at + 1].name}, but the frames are taken as evenly "
+            "spaced. If they are not, give -observations_times."
+        ]
 
 
 def _key(stem: str, numbers: re.Pattern[str]) -> tuple:
