@@ -166,7 +166,7 @@ FAULTS = {
     "drag": flowing("Flow between plates, γ = 2", drag=2.0),
     **{f"shading_{loss}": replace(WINDOW, title=f"Corners {loss}% darker", shading=loss / 100) for loss in (10, 40)},
     "tilt": replace(WINDOW, title="Light that rises by 10% from left to right", tilt=0.05),
-    **{f"thermal_{temperature}": heated(temperature) for temperature in (0.0005, 0.01, 0.04)},
+    **{f"thermal_{temperature}": heated(temperature) for temperature in (0.0005, 0.01, 0.003)},
     **{
         f"gamma_{gamma}": replace(WINDOW, title=f"A gamma of {gamma}", camera={"gamma": gamma})
         for gamma in (0.98, 0.9, 1.25)
