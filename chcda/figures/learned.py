@@ -18,7 +18,7 @@ from chcda.support.arrays import Floats
 
 # In inches: the most that a frame is tall, and the room for its title.
 TALLEST_FRAME, TITLE_ROOM = 2.9, 0.42
-CURVES = {"potential": "Chemical potential f′(c)", "mobility": "Mobility M(c)"}
+CURVES = {"potential": "Chemical potential f′(c), up to a constant", "mobility": "Mobility M(c)"}
 ERRORS = {
     "persistence": ("last fitted frame", style.GREY, ":"),
     "blur": ("its best blur", style.ORANGE, "--"),

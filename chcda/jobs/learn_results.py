@@ -85,7 +85,7 @@ def _properties(movie: Footage, learned: LearnedMaterial) -> tuple[dict[str, Any
         material = material_of(parse_settings(material_options(learned)))
     except InputError as error:
         cause = str(error).split(". ")[0].rstrip(".")  # Its own mend is for a table that a user typed.
-        return found, f"chcda run will refuse material.opts: {cause}. Give a longer or cleaner movie."
+        return found, f"a run will refuse material.opts: {cause}. Give a longer or cleaner movie."
 
     def overlap(ends: tuple[float, float]) -> float:
         return min(ends[1], movie.levels[1]) - max(ends[0], movie.levels[0])

@@ -9,6 +9,7 @@ import math
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from chcda.inputs.law_tables import free_energy_law
 from chcda.learning.learned import LearnedMaterial
 from chcda.learning.shooting import curves as columns
 from chcda.learning.shooting.camera import OPTICS
@@ -17,7 +18,9 @@ from chcda.learning.shooting.doubts import doubts_of, optics_width
 from chcda.learning.shooting.sample import Sample
 from chcda.learning.shooting.stages import FRACTIONS, Fitted
 from chcda.learning.shooting.survey import Survey
+from chcda.model.common_tangent import phase_diagram
 from chcda.support.arrays import Floats
+from chcda.support.errors import InputError
 
 ROWS = 241
 # The curves are given over this many times the extent, and f′ has a mean of zero over this part of the range seen.
@@ -36,8 +39,22 @@ def usual_kappa(scales: Survey) -> float:
 
 
 def learned_material(fitted: Fitted, sample: Sample, kappa: float) -> LearnedMaterial:
+    """Over the first range of compositions that holds both phases, which a run needs; or else over the very first."""
+    materials = [_on_rows(fitted, sample, kappa, _rows(ends)) for ends in _ranges(fitted)]
+    return next(filter(_holds_its_phases, materials), materials[0])
+
+
+def _holds_its_phases(material: LearnedMaterial) -> bool:
+    try:
+        phase_diagram(free_energy_law(material.c, material.free_energy))
+    except InputError:
+        return False
+    return True
+
+
+def _on_rows(fitted: Fitted, sample: Sample, kappa: float, u: Floats) -> LearnedMaterial:
     scales, curves, point, deviations = fitted.scales, fitted.curves, fitted.point, fitted.posterior.deviations
-    u, middle, laws = _rows(fitted, scales), across(curves.seen, 101, GAUGE), curves.laws(point)
+    middle, laws = across(curves.seen, 101, GAUGE), curves.laws(point)
     g = CubicSpline(laws.grid, laws.values[:, 0])
     design, (rough_g, rough_m) = curves.design(u), curves.unfitted(u)
     of_m, of_g = laws.owners[0] * design, laws.owners[1] * (design - curves.design(middle).mean(axis=0))
@@ -80,13 +97,16 @@ def learned_material(fitted: Fitted, sample: Sample, kappa: float) -> LearnedMat
     )
 
 
-def _rows(fitted: Fitted, scales: Survey) -> Floats:
-    """Closer together at the ends, where logarithms bend the curves."""
+def _ranges(fitted: Fitted) -> list[Floats]:
+    """Of u. Readings that look like fractions stay short of the pure components, unless the phases lie beyond."""
     extent, pure = np.array(fitted.curves.extent), np.array(fitted.curves.pure)
-    ends = across(fitted.curves.extent, 2, REACH)
-    if any(np.allclose(scales.unscaled(pure), fraction, atol=1e-9) for fraction in FRACTIONS):
-        ends = extent + TOWARD_PURE * (pure - extent)
-        widest = across(fitted.curves.extent, 2, columns.TABLE_REACH)
-        ends = ends.clip(*widest)
+    usual, widest = (across(fitted.curves.extent, 2, reach) for reach in (REACH, columns.TABLE_REACH))
+    if any(np.allclose(fitted.scales.unscaled(pure), fraction, atol=1e-9) for fraction in FRACTIONS):
+        return [(extent + TOWARD_PURE * (pure - extent)).clip(*widest), usual, widest]
+    return [usual, widest]
+
+
+def _rows(ends: Floats) -> Floats:
+    """Closer together at the ends, where logarithms bend the curves."""
     along = np.linspace(-1, 1, ROWS)
     return np.asarray(ends.mean() + np.ptp(ends) / 2 * (along + 2 * np.sin(np.pi * along / 2)) / 3)
