@@ -38,16 +38,16 @@ class TimeErrorCheck(Check):
         self._subject = next(iter(simulation.trajectories.values()))
         self._pace = Pace(problem.form, problem.material.diffusivity, problem.settings.ts_type == "split")
         self._samples = [[clock.time, 0.0, 0.0, 0.0, 0.0, 0.0]]
-        self._sampled_step, self._fading = clock.step, 0.0
+        self._sampled_step, self._fading, self._was_read = clock.step, 0.0, False
         if (checkpoint := problem.checkpoint) and (stored := checkpoint.run.get(self.name)):
             self._samples = from_root(problem.comm, lambda: np.asarray(checkpoint.array(self.name)).tolist())
-            self._sampled_step = stored["sampled_step"]
+            self._sampled_step, self._was_read = stored["sampled_step"], stored["was_read"]
         if isinstance(self._subject, Member) and self._subject.feed is not None:
             self._fading = min(omegas_of(problem.settings)[0], problem.material.rate)
 
     @logged("chcdaTimeError")
     def follow(self, clock: Clock) -> None:
-        self._clock = clock
+        self._clock, self._was_read = clock, isinstance(self._subject, Member) and self._subject.batch is not None
         if clock.step - self._sampled_step >= max(min(clock.step // STRIDE, STRIDE), clock.step // SAMPLES_A_DOUBLING):
             self._samples.append(self._sample())
             self._sampled_step = clock.step
@@ -57,14 +57,14 @@ class TimeErrorCheck(Check):
         time, last_speed, lag, slip, path, moving = self._samples[-1]
         elapsed, (speed, pace) = self._clock.time - time, self._pace.of_last_step(self._subject.levels)
         pace = 1.0 if self._schedule.adaptivity else pace
-        fading = self._fading if isinstance(self._subject, Member) and self._subject.batch else 0.0
+        fading = self._fading * self._was_read
         kept = speed / last_speed if speed < last_speed * COLLAPSE ** (self._clock.step - self._sampled_step) else 1.0
         lag = (kept * lag + (1 - pace) * elapsed) / (1 + fading * elapsed)
         slip = (kept * slip + abs(1 - pace) * elapsed) / (1 + fading * elapsed)
         return [self._clock.time, speed, lag, slip, path + speed * elapsed, moving + (pace != 1) * elapsed]
 
     def state(self) -> dict[str, Any]:
-        return {"sampled_step": self._sampled_step}
+        return {"sampled_step": self._sampled_step, "was_read": self._was_read}
 
     def arrays(self) -> dict[str, Floats]:
         return {self.name: np.array(self._samples)}

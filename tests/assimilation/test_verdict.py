@@ -1,6 +1,7 @@
 """The verdict of a nudged run, beside its true error."""
 
 import json
+import shutil
 
 import h5py
 import launch
@@ -76,8 +77,12 @@ def test_the_check_changes_no_result_and_survives_a_restart_on_other_ranks(optio
     assert whole["evidence"]["time"][-30:] == pytest.approx([0.006 * reading for reading in range(1, 31)])
     for name, curve in whole["evidence"].items():
         assert parts["evidence"][name] == pytest.approx(curve, abs=2e-3)
-    again = all_done({1: "run -restart -output parts", 2: "run -restart -ts_max_time 0.2 -output parts"}, tmp_path)
-    assert report(tmp_path / "parts") == parts and all(parts["reason"] in one.stdout for one in again.values())
+    shutil.copytree(tmp_path / "parts", tmp_path / "later")
+    again = all_done({1: "run -restart -output parts", 2: "run -restart -ts_max_time 0.2 -output later"}, tmp_path)
+    of_the_steps = dict.fromkeys(("time_error", "resolution"))  # These go on past the last reading.
+    assert report(tmp_path / "parts")["time_error"] == pytest.approx(parts["time_error"], rel=1e-6)
+    assert all(report(tmp_path / name) | of_the_steps == parts | of_the_steps for name in ("parts", "later"))
+    assert all(parts["reason"] in one.stdout for one in again.values())
 
 
 def test_noisy_readings_of_a_spectral_run(tmp_path):
