@@ -122,7 +122,7 @@ def _check_target(results: SavedResults, file: Path, overwrite: bool, size: int)
         raise InputError(f"{file} is not an ordinary file. Give another name.")
     if not (os.path.isdir(target.parent) and os.access(target.parent, os.W_OK | os.X_OK)):
         raise InputError(f"cannot write {file}: {target.parent} is not a folder that we can write to. Give another.")
-    for option in () if overwrite else ("observations", "observations_mask", "initial"):
+    for option in () if overwrite else ("observations", "observations_mask", "observations_flat", "initial"):
         text = results.options.get(option, "")
         for source in (results.folder.path / text, text):
             if os.path.isfile(source) and os.path.isfile(target) and os.path.samefile(source, target):

@@ -242,7 +242,7 @@ class Results:
             parts.append(f"{counted(len(saved.snapshots), 'snapshot')} of {names}")
         parts += [
             f"{key}: {saved.report[key]}"
-            for key in ("recovered", "fits", "skill")
+            for key in ("resolved", "recovered", "fits", "explains", "skill")
             if saved.report and key in saved.report
         ]
         return f"<chcda.Results of {saved.command} in {'; '.join([repr(str(self.path)), *parts])}>"

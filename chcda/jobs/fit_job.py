@@ -115,7 +115,9 @@ class FitJob:
             name: str(present_path(name, text, self.folder.path, stored["folder"]))
             for name, text in stored["files"].items()
         }
-        return dict(stored["options"] | files)
+        # The first release took every image for a frame, and its passes rest on that.
+        earlier = {"observations_frames": "0.1"} if stored["version"] == "0.1.0" else {}
+        return dict(earlier | stored["options"] | files)
 
     def leave_as_it_is(self) -> int:
         self.reporter.notice(f"the fit in {self.settings.output} is complete, so there is nothing to go on with.")

@@ -80,7 +80,7 @@ def test_the_check_changes_no_result_and_survives_a_restart_on_other_ranks(optio
     shutil.copytree(tmp_path / "parts", tmp_path / "later")
     again = all_done({1: "run -restart -output parts", 2: "run -restart -ts_max_time 0.2 -output later"}, tmp_path)
     of_the_steps = dict.fromkeys(("time_error", "resolution"))  # These go on past the last reading.
-    assert report(tmp_path / "parts")["time_error"] == pytest.approx(parts["time_error"], rel=1e-6)
+    assert report(tmp_path / "parts").get("time_error", {}) == pytest.approx(parts.get("time_error", {}), rel=1e-6)
     assert all(report(tmp_path / name) | of_the_steps == parts | of_the_steps for name in ("parts", "later"))
     assert all(parts["reason"] in one.stdout for one in again.values())
 

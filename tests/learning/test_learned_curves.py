@@ -61,7 +61,7 @@ def test_the_table_reaches_phases_that_the_movie_does_not(tmp_path):
     """Its readings stay within ±1, as a fraction's would."""
     times = 14 + 3.0 * np.arange(4)
     frames = film(1.05 * simulate(Specimen.quartic(2.0, lambda c: 1 + 0 * c), (36, 36), times, cells_a_pixel=1), 0.01)
-    curves, report = learned(tmp_path, frames, times, "-kappa 2 -learn_edges walls -learn_until 99")
+    _, report = learned(tmp_path, frames, times, "-kappa 2 -learn_edges walls -learn_until 99")
     assert abs(np.array(report["compositions_seen"])).max() < 0.97
     assert report["phases"] == pytest.approx([-1.05, 1.05], abs=0.06) and "unusable_material" not in report["warnings"]
 
