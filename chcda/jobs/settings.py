@@ -215,8 +215,8 @@ class Settings:
     observations_flat: Path | None = _readings(values.path, "FILE",
                                                "An image of the lighting, with no sample, by which frames are divided")
     observations_dark: float | None = _readings(real(-values.LARGEST), "R",
-                                                "What the camera reads with no light, for -observations_flat and "
-                                                "-learn_bleaching", shown="0")
+                                                "What the camera reads with no light, for -observations_flat, "
+                                                "-learn_bleaching and learn's fit of the lighting", shown="0")
     observations_bridge: str = _readings(choice("model", "linear"), "model|linear",
                                          "Between two readings, follow the model, or nudge toward a straight line",
                                          "model", commands=JOBS)

@@ -55,7 +55,11 @@ class ChemicalPotential:
     def _inverse_mass(self, residual: Floats) -> Floats:
         """By conjugate gradients, without a matrix."""
         space, diagonal = self._form.space, self._mass_diagonal
-        mass, solution, direction = Helmholtz(space, self._form.kernels, 1, 0), 0 * residual, residual / diagonal
+        mass, solution, direction = (
+            Helmholtz(space, self._form.kernels, 1, 0),
+            np.zeros(len(residual)),
+            residual / diagonal,
+        )
 
         def dot(left: Floats, right: Floats) -> float:
             return float(summed(space.comm, [float(left @ right)])[0])
