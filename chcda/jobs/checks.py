@@ -3,6 +3,7 @@
 from chcda.jobs.experiment import Experiment
 from chcda.jobs.problem import Problem
 from chcda.jobs.report import Check
+from chcda.jobs.resolution_check import ResolutionCheck
 from chcda.jobs.supply_check import SupplyCheck
 from chcda.jobs.time_error import TimeErrorCheck
 from chcda.jobs.verdict import RecoveryCheck
@@ -11,8 +12,8 @@ from chcda.stepping.step_size import Clock
 
 
 def checks_of(problem: Problem, experiment: Experiment, schedule: Schedule, clock: Clock) -> list[Check]:
-    """Collective."""
-    checks: list[Check] = []
+    """Collective. Where two give the report the same key, such as `reason`, the later one has it."""
+    checks: list[Check] = [ResolutionCheck(problem, experiment.simulation, schedule, clock)]
     if experiment.observations is not None and problem.settings.observations_check:
         checks.append(
             RecoveryCheck(problem, experiment.simulation.members[0], experiment.observations, schedule, clock)

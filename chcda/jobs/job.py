@@ -16,7 +16,6 @@ from chcda.jobs.readings_out import check_readings_target
 from chcda.jobs.recorder import Recorder
 from chcda.jobs.report import Finding, write_report
 from chcda.jobs.request import Request
-from chcda.jobs.resolution_check import ResolutionCheck
 from chcda.jobs.restart import announce_fresh_start, check_observations, describe_run, first_clock, resumed_options
 from chcda.jobs.settings import parse_settings
 from chcda.results.checkpoint import Checkpoint, newest_checkpoint
@@ -57,10 +56,7 @@ class Job:
             unknowns = self.problem.space.size * self.problem.form.fields
             check_lookahead(self.problem.capacity, self.settings, schedule, unknowns)
         self.loop = TimeLoop(self.experiment.simulation, schedule, first_clock(self.problem, schedule))
-        self.checks = [
-            ResolutionCheck(self.problem, self.experiment.simulation, schedule, self.loop.clock),
-            *checks_of(self.problem, self.experiment, schedule, self.loop.clock),
-        ]
+        self.checks = checks_of(self.problem, self.experiment, schedule, self.loop.clock)
         self.found = Finding()
         self.recorder = Recorder(
             self.problem, self.experiment, schedule, self.folder, describe_run(self.problem), self.checks
