@@ -105,7 +105,8 @@ def test_walls_survive_ranks_refinement_and_restarts(tmp_path):
     assert "; walls: corner, entrée, warm floor, 12\n" in header and header.count("; walls:") == 2
     plate.rename(tmp_path / "moved.msh")
     block.unlink()
-    walls_after([f"run -restart -ts_max_steps 1 -petscpartitioner_type simple -output {name}" for name in cases], 3)
+    scattered = "-petscpartitioner_type simple -solver iterative"  # On such parts a factor would be nearly dense.
+    walls_after([f"run -restart -ts_max_steps 1 {scattered} -output {name}" for name in cases], 3)
 
     # Checkpoints from before walls had names lack their datasets.
     for path in [*tmp_path.glob("plate/checkpoints/*"), *tmp_path.glob("strip/checkpoints/*")]:
