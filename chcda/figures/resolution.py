@@ -1,22 +1,28 @@
 """The banner that says whether the mesh resolved the solution."""
 
 import textwrap
+from typing import Any
 
 from chcda.figures import style
 from chcda.figures.verdict import LETTERS_IN_A_LINE, MOST_LINES, Verdict
 from chcda.results.reader import SavedResults
 
 
+def _finding(results: SavedResults) -> tuple[bool | None, dict[str, Any]]:
+    """The report of `estimate` has a `resolved` of its own, which its verdict already tells of."""
+    report = results.report or {}
+    return (report.get("resolved"), details) if isinstance(details := report.get("resolution"), dict) else (None, {})
+
+
 def caption_of_the_mesh(results: SavedResults) -> str:
-    return "the mesh resolves the solution" if (results.report or {}).get("resolved") is True else ""
+    return "the mesh resolves the solution" if _finding(results)[0] is True else ""
 
 
 def banner_of_the_mesh(results: SavedResults) -> Verdict | None:
     """Only a mesh that failed gets one."""
-    report = results.report or {}
-    if report.get("resolved") is not False:
+    resolved, details = _finding(results)
+    if resolved is not False:
         return None
-    details = report["resolution"] if isinstance(report.get("resolution"), dict) else {}
     sentences = (" ".join(str(details.get(part) or "").split()) for part in ("reason", "advice"))
     text = " ".join(f"{one[0].upper()}{one[1:]}." for one in sentences if one)
     lines = textwrap.wrap(text, LETTERS_IN_A_LINE, max_lines=MOST_LINES, break_on_hyphens=False)
