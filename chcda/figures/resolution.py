@@ -1,10 +1,8 @@
 """The banner that says whether the mesh resolved the solution."""
 
-import textwrap
 from typing import Any
 
-from chcda.figures import style
-from chcda.figures.verdict import LETTERS_IN_A_LINE, MOST_LINES, Verdict
+from chcda.figures.verdict import Verdict, banner_lines
 from chcda.results.reader import SavedResults
 
 
@@ -24,7 +22,5 @@ def banner_of_the_mesh(results: SavedResults) -> Verdict | None:
     if resolved is not False:
         return None
     sentences = (" ".join(str(details.get(part) or "").split()) for part in ("reason", "advice"))
-    text = " ".join(f"{one[0].upper()}{one[1:]}." for one in sentences if one)
-    lines = textwrap.wrap(text, LETTERS_IN_A_LINE, max_lines=MOST_LINES, break_on_hyphens=False)
-    lines = [style.literal(line, LETTERS_IN_A_LINE) for line in lines]
+    lines = banner_lines([". ".join(filter(None, sentences))])
     return Verdict(False, "THE MESH DOES NOT RESOLVE THE SOLUTION", lines, {}, 0.0)

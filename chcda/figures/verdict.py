@@ -92,12 +92,17 @@ def verdict_of(results: SavedResults) -> Verdict | None:
         skill = SKILL[report["skill"]] if isinstance(report.get("skill"), bool) else SKILL[None]
         sentences = [" ".join(str(report.get("explanation") or "").split()), f"{skill}: {sentences[0]}"]
     sentences += map(str, warnings.values()) if isinstance(warnings := report.get("warnings"), dict) else ()
-    sentences = [f"{one[0].upper()}{one[1:].removesuffix('.')}." for one in sentences if one]
-    wrapped = (textwrap.wrap(one, LETTERS_IN_A_LINE, max_lines=MOST_LINES, break_on_hyphens=False) for one in sentences)
-    lines = [style.literal(line, LETTERS_IN_A_LINE) for sentence in wrapped for line in sentence]
+    lines = banner_lines(sentences)
     has_curves = any(np.isfinite(line).any() for name, line in evidence.items() if name != "time")
     if key is None:
         return Verdict(None, "THE FORECAST IS NOT SCORED", lines, {}, 0.0)
     if key == "explains" and report[key] and report.get("skill") is False:
         return Verdict(None, f"{HEADLINES[key][True]}, BUT {HEADLINES['skill'][False]}", lines, {}, 0.0)
     return Verdict(report[key], HEADLINES[key][report[key]] + when, lines, evidence if has_curves else {}, threshold)
+
+
+def banner_lines(sentences: list[str]) -> list[str]:
+    """Ready to draw. Each sentence begins a line."""
+    sentences = [f"{one[0].upper()}{one[1:].removesuffix('.')}." for one in sentences if one]
+    wrapped = (textwrap.wrap(one, LETTERS_IN_A_LINE, max_lines=MOST_LINES, break_on_hyphens=False) for one in sentences)
+    return [style.literal(line, LETTERS_IN_A_LINE) for sentence in wrapped for line in sentence]
