@@ -13,6 +13,7 @@ ROOT = Path(__file__).resolve().parent.parent
 # MPI_Init in the test process leaves variables behind that would make a child think it is part of our job.
 ENVIRONMENT = dict(os.environ)
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+TIMEOUT = 300
 
 
 def outside_data(name):
@@ -28,7 +29,7 @@ def command(arguments, ranks=1):
     return [*launcher, sys.executable, *map(str, arguments)]
 
 
-def python(*arguments, ranks=1, status=0, cwd=None, env=None, timeout=300):
+def python(*arguments, ranks=1, status=0, cwd=None, env=None, timeout=TIMEOUT):
     """Runs Python and checks its exit status. One rank runs without mpiexec."""
     done = subprocess.run(
         command(arguments, ranks),

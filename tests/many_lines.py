@@ -1,16 +1,19 @@
-"""`python many_lines.py PLAN` runs each command line in a JSON list, and replaces the list with the outcomes."""
+"""`python many_lines.py SOCKET` runs the command lines that it is sent, and answers with their outcomes.
+
+Every rank has its own connection, so that it sleeps while it waits. In a call of MPI it would spin.
+"""
 
 import gc
 import io
-import json
 import os
 import sys
 import tempfile
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from pathlib import Path
+import warnings
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from multiprocessing.connection import Client
 
 from chcda.cli.main import main
-from chcda.support.runtime import MPI
+from chcda.support.runtime import MPI, collect_garbage
 
 
 @contextmanager
@@ -26,19 +29,27 @@ def printing_to(file):
 
 
 def outcome_of(words):
+    modules = len(sys.modules)
     stdout, stderr = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2))
     with tempfile.TemporaryFile() as file, printing_to(file), redirect_stdout(stdout), redirect_stderr(stderr):
-        status = main(words)
+        with warnings.catch_warnings():  # Python would not repeat a warning that an earlier line has had.
+            status = main(words)
         file.seek(0)
         by_petsc = file.read().decode(errors="replace")
     gc.collect()  # Lifts the lock on the output folder.
+    if len(sys.modules) > modules:
+        gc.freeze()  # Spares later collections the new modules.
     texts = {"stdout": stdout.buffer.getvalue().decode(), "stderr": stderr.buffer.getvalue().decode()}
     return {"status": status, "by_petsc": by_petsc, **texts}
 
 
-plan = Path(sys.argv[1])
 gc.freeze()
-outcomes = [outcome_of(words) for words in json.loads(plan.read_text())]
-MPI.COMM_WORLD.Barrier()
-if MPI.COMM_WORLD.rank == 0:
-    plan.write_text(json.dumps(outcomes))
+home = os.getcwd()
+with Client(sys.argv[1]) as tests, suppress(EOFError):
+    while True:
+        folder, lines = tests.recv()
+        os.chdir(folder)
+        outcomes = [outcome_of(words) for words in lines]
+        os.chdir(home)
+        collect_garbage(MPI.COMM_WORLD)
+        tests.send((MPI.COMM_WORLD.rank, outcomes))

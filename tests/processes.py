@@ -1,20 +1,24 @@
 """Jobs that a test watches, signals or kills while they run, and many command lines in one job."""
 
+import atexit
 import fcntl
-import json
 import os
 import pickle
 import signal
+import socket
 import subprocess
+import tempfile
 import time
 import uuid
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from types import SimpleNamespace
 
 import launch
 
 PATIENCE = 120
+MANY_LINES = Path(__file__).with_name("many_lines.py")
 OPEN_MPI = "hydra" not in subprocess.run([launch.MPIEXEC, "--version"], capture_output=True, text=True).stdout.lower()
 
 
@@ -24,6 +28,7 @@ class Running:
     def __init__(self, line, cwd, ranks=1, env=None, program=("-m", "chcda")):
         self._tag = uuid.uuid4().hex
         self._log = Path(cwd).resolve() / f"{self._tag}.log"
+        self.folders = {self._log.parent}  # Where its processes may be working.
         with self._log.open("w") as log:
             self.process = subprocess.Popen(
                 launch.command([*program, *line.split()], ranks),
@@ -51,7 +56,7 @@ class Running:
         found = {}
         for entry in Path("/proc").glob("[0-9]*"):
             with suppress(OSError):
-                if (entry / "cwd").readlink() != self._log.parent:
+                if (entry / "cwd").readlink() not in self.folders:
                     continue
                 if self._tag.encode() in (environment := (entry / "environ").read_bytes()):
                     found[int(entry.name)] = environment.split(b"\0")
@@ -96,16 +101,73 @@ class Running:
         return status
 
 
+class StandingJob:
+    """A job of many_lines.py that serves test after test. Starting Python and MPI costs more than most runs do."""
+
+    def __init__(self, ranks, program=(MANY_LINES,)):
+        self._ranks, self._connections, self._leaving = ranks, [], ExitStack()
+        # Not in pytest's folder, since the path of a socket must be short.
+        folder = self._leaving.enter_context(tempfile.TemporaryDirectory())
+        self._listener = self._leaving.enter_context(socket.create_server(f"{folder}/lines", family=socket.AF_UNIX))
+        program = [*program, self._listener.getsockname()]
+        self._job = self._leaving.enter_context(Running("", folder, ranks, program=program))
+
+    def outcomes(self, lines, cwd):
+        """What rank 0 has seen of each list of words. A failure to get that kills the job."""
+        self._job.folders.add(folder := Path(cwd).resolve())
+        try:
+            return [SimpleNamespace(**outcome) for outcome in self._exchange(folder, lines)]
+        except BaseException:
+            self._leaving.close()
+            raise
+
+    def _exchange(self, folder, lines):
+        deadline = time.monotonic() + launch.TIMEOUT
+        while len(self._connections) < self._ranks:
+            self._wait_for(self._listener, deadline)
+            self._connections.append(Connection(self._listener.accept()[0].detach()))
+        try:
+            for connection in self._connections:
+                connection.send((folder, lines))
+            return dict(self._wait_for(connection, deadline).recv() for connection in self._connections)[0]
+        except (EOFError, ConnectionError):
+            raise AssertionError(f"exit status {self._job.process.wait(PATIENCE)}\n{self._job.log}") from None
+
+    def _wait_for(self, source, deadline):
+        while not wait([source], timeout=1):
+            assert self._job.process.poll() is None, f"exit status {self._job.process.returncode}\n{self._job.log}"
+            assert time.monotonic() < deadline, f"the job hangs\n{self._job.log}"
+        return source
+
+    def end(self):
+        """PETSc and MPI must end well after all that the job has run."""
+        with self._leaving:
+            for connection in self._connections:
+                connection.close()
+            assert self._job.status() == 0, self._job.log
+
+
+_standing_jobs = {}
+
+
+@atexit.register  # For scripts. conftest.py calls it earlier, so that a failure counts.
+def end_standing_jobs():
+    with ExitStack() as stack:
+        while _standing_jobs:
+            stack.callback(_standing_jobs.popitem()[1].end)
+
+
 def many(lines, cwd, ranks=1):
-    """Runs the command lines of a dict in turn in one job, which saves starting Python and MPI for each.
+    """Runs the command lines of a dict in turn, in the standing job of so many ranks.
 
     A line is a string to split at spaces, or a list of words. Each gives its `status`, `stdout` and `stderr`, and
-    what was printed `by_petsc`.
+    what was printed `by_petsc`. A test of how a process starts or ends needs `launch.chcda` instead.
     """
-    plan = Path(cwd) / f"{uuid.uuid4().hex}.json"
-    plan.write_text(json.dumps([line.split() if isinstance(line, str) else line for line in lines.values()]))
-    launch.python(Path(__file__).with_name("many_lines.py"), plan, ranks=ranks, cwd=cwd)
-    return {name: SimpleNamespace(**outcome) for name, outcome in zip(lines, json.loads(plan.read_text()))}
+    words = [line.split() if isinstance(line, str) else line for line in lines.values()]
+    job = _standing_jobs.pop(ranks, None) or StandingJob(ranks)
+    outcomes = job.outcomes(words, cwd)
+    _standing_jobs[ranks] = job  # After a failure, the next test gets a new one.
+    return dict(zip(lines, outcomes))
 
 
 def all_done(lines, cwd, ranks=1):

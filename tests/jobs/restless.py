@@ -1,4 +1,4 @@
-"""`python restless.py INTERVAL PLAN` is many_lines.py, with meshes that change at each multiple of this time.
+"""`python restless.py INTERVAL SOCKET` is many_lines.py, with meshes that change at each multiple of this time.
 
 Their fine cells are on the left and on the right in turn, so each change both refines and coarsens, whatever the
 steps. Before each change, rank 0 prints how many spaces and PETSc objects are alive.

@@ -31,12 +31,11 @@ JOBS = {name: f"{line} -ts_max_time 1" for name, line in JOBS.items()}
 
 def restless(interval, lines, folder, ranks=1):
     """Runs pairs of a folder's name and a command line, and gives what each printed."""
-    plan = folder / "plan.json"
-    plan.write_text(json.dumps([f"{line.format(name)} -output {name}".split() for name, line in lines]))
-    launch.python(Path(__file__).with_name("restless.py"), interval, plan, ranks=ranks, cwd=folder)
-    outcomes = json.loads(plan.read_text())
-    assert not any(outcome["status"] for outcome in outcomes), [outcome["stderr"] for outcome in outcomes]
-    return [outcome["stdout"] + outcome["stderr"] for outcome in outcomes]
+    job = processes.StandingJob(ranks, (Path(__file__).with_name("restless.py"), interval))
+    outcomes = job.outcomes([f"{line.format(name)} -output {name}".split() for name, line in lines], folder)
+    job.end()
+    assert not any(outcome.status for outcome in outcomes), [outcome.stderr for outcome in outcomes]
+    return [outcome.stdout + outcome.stderr for outcome in outcomes]
 
 
 @pytest.fixture(scope="module")
