@@ -14,6 +14,7 @@ from chcda.assimilation.sharing import are_close
 from chcda.assimilation.truth import Truth
 from chcda.observations.batch import Batch, Feed
 from chcda.physics.cahn_hilliard.forms import Form
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.solvers.lockstep import Work, in_lockstep
 from chcda.stepping.levels import Levels
 from chcda.stepping.schedule import Schedule
@@ -197,6 +198,9 @@ class TrajectorySet:
             errors = self.truth.comparison.errors(truth, fields)
         for member, phi, own_errors in zip(self.members, fields, errors):
             row[f"mass{member.suffix}"], row[f"energy{member.suffix}"] = _mass_and_energy(self.form, phi)
+            if isinstance(self.form, TwoPhaseFlow):
+                speed, kinetic_energy = self.form.speed_and_kinetic_energy(member.levels.states[0])
+                row |= {f"kinetic_energy{member.suffix}": kinetic_energy, f"speed{member.suffix}": speed}
             row |= of_truth | {name + member.suffix: error for name, error in own_errors.items()}
             if member.feed is not None:
                 misfit = math.nan if member.residuals is None else math.sqrt(np.mean(member.residuals**2))

@@ -46,6 +46,11 @@ class Facets:
         return self.space.cell_nodes[self.cells].reshape(len(self), self.sides * self.space.cell_nodes.shape[1])
 
     @property
+    def keys(self) -> Ints:
+        """A number that tells each of this rank's facets from the others."""
+        return 4 * self.cells[:, 0] + self.opposite[:, 0]
+
+    @property
     def measures(self) -> Floats:
         cells, space = self.cells[:, 0], self.space
         return (

@@ -1,11 +1,13 @@
 """Named fields, and where each lies in a rank's vector of unknowns."""
 
+import enum
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from chcda.fem.linears import LinearSpace, end_vertices
 from chcda.fem.sections import clone_with_fields, composite, dm_with_fields
 from chcda.fem.space import Space
 from chcda.support.arrays import Floats, Ints, Mask
@@ -14,27 +16,50 @@ from chcda.support.parallel import block_owners
 from chcda.support.runtime import PETSc, logged
 
 
+class Role(enum.Enum):
+    """What the equations do with a field."""
+
+    EVOLVING = "has a time derivative"
+    INSTANT = "follows the other fields at once, and is a result"
+    MULTIPLIER = "enforces a constraint"
+
+
 @dataclass(frozen=True)
 class Unknown:
-    """A field that evolves in time, on its own space.
+    """A field on its own space. A vector has a component for each axis, and those of a node lie side by side.
 
-    It may have an `auxiliary` field on the same space, which has no time derivative and follows from the others, as the
-    chemical potential does. The two values of a node then lie side by side.
+    A scalar may have an `auxiliary` field on the same space, which has no time derivative and follows from the others,
+    as the chemical potential does. The two values of a node then lie side by side.
     """
 
     name: str
     space: Space
     auxiliary: str | None = None
+    is_vector: bool = False
+    role: Role = Role.EVOLVING
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        """The names of its scalars, such as `velocity_x` and `velocity_y`."""
+        return (
+            tuple(f"{self.name}_{axis}" for axis in "xyz"[: self.space.dimension]) if self.is_vector else (self.name,)
+        )
+
+    @property
+    def fields(self) -> dict[str, tuple[str, ...]]:
+        """The scalars of each field in its block."""
+        return {self.name: self.components} | ({self.auxiliary: (self.auxiliary,)} if self.auxiliary else {})
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (self.name,) if self.auxiliary is None else (self.name, self.auxiliary)
+        return self.components if self.auxiliary is None else (self.name, self.auxiliary)
 
 
 class FieldLayout:
     """A rank's vector has a contiguous block for each `Unknown`, in their order, with the values at its own nodes.
 
-    The first field *leads*: it is the one that sensors read and that terms act on.
+    The first field *leads*: it is the one that sensors read and that terms act on. `fields` has the scalars of each
+    field, and all other names are those of scalars. The `primary` ones are results. The rest are `auxiliary`.
     """
 
     def __init__(self, *unknowns: Unknown) -> None:
@@ -51,8 +76,10 @@ class FieldLayout:
             for offset, name in enumerate(unknown.names):
                 self.slices[name], self.spaces[name] = slice(start + offset, self.owned, stride), unknown.space
         self.names = tuple(self.slices)
-        self.evolving = tuple(unknown.name for unknown in unknowns)
-        self.auxiliary = tuple(name for name in self.names if name not in self.evolving)
+        self.fields = {name: scalars for one in unknowns for name, scalars in one.fields.items()}
+        self.evolving = tuple(name for one in unknowns if one.role is Role.EVOLVING for name in one.components)
+        self.primary = tuple(name for one in unknowns if one.role is not Role.MULTIPLIER for name in one.components)
+        self.auxiliary = tuple(name for name in self.names if name not in self.primary)
         self._first_row = sum(len(one.names) * one.space.starts[self.comm.rank] for one in unknowns)
         self.leading = self.slices[self.names[0]]
 
@@ -71,6 +98,16 @@ class FieldLayout:
             vector[self.slices[name]] = values
         return vector
 
+    def nodal(self, vector: Floats, name: str) -> Floats:
+        """Collective. One field in a vector, at the owned nodes of the quadratic space, where files hold all fields."""
+        space = self.spaces[name]
+        return space.as_quadratic(self.of(vector, name)) if isinstance(space, LinearSpace) else self.of(vector, name)
+
+    def from_nodal(self, fields: Mapping[str, Floats]) -> Floats:
+        """A new vector from what `nodal` gives."""
+        linears = {name: space for name, space in self.spaces.items() if isinstance(space, LinearSpace)}
+        return self.packed({name: linears[name].at_vertices(f) if name in linears else f for name, f in fields.items()})
+
     def from_leading(self, values: Floats) -> Floats:
         """A new vector in which only the leading field is not zero."""
         return self.packed({self.names[0]: values})
@@ -79,7 +116,10 @@ class FieldLayout:
     @logged("chcdaSection")
     def _dms(self) -> list[PETSc.DMPlex]:
         """The DM of each `Unknown`. A layout that no solver uses, as a projection's, is spared the making of them."""
-        return [dm_with_fields(unknown.space, unknown.names) for unknown in self.unknowns]
+        return [
+            dm_with_fields(one.space, {name: len(scalars) for name, scalars in one.fields.items()})
+            for one in self.unknowns
+        ]
 
     def new_dm(self) -> PETSc.DM:
         """Collective. A DM whose global vector is this layout's. Each SNES needs its own, to keep its callbacks in.
@@ -88,10 +128,11 @@ class FieldLayout:
         those.
         """
         dms = [clone_with_fields(dm) for dm in self._dms]
-        return dms[0] if len(dms) == 1 else composite(dms, self.evolving)
+        return dms[0] if len(dms) == 1 else composite(dms, [one.name for one in self.unknowns])
 
-    def rows(self, names: Sequence[str]) -> PETSc.IS:
+    def rows(self, fields: Sequence[str]) -> PETSc.IS:
         """Collective. The global rows of these fields that this rank owns, in ascending order."""
+        names = [name for field in fields for name in self.fields[field]]
         rows = self._first_row + np.flatnonzero(self.packed(dict.fromkeys(names, 1.0)))
         return PETSc.IS().createGeneral(rows.astype(PETSc.IntType), self.comm)
 
@@ -117,13 +158,28 @@ class FieldLayout:
         """Whether each entry belongs to an auxiliary field."""
         return self.packed(dict.fromkeys(self.auxiliary, 1.0)) > 0
 
+    @property
+    def edge_ends(self) -> Ints:
+        """For each entry, the leading field's entries at the two ends of its node's edge. A ghost's are past all."""
+        first = self.unknowns[0]
+        ends = end_vertices(first.space)
+        ends = np.where(ends < first.space.owned, len(first.names) * ends, self.owned)
+        return np.vstack(
+            [
+                (ends[one.space.nodes] if isinstance(one.space, LinearSpace) else ends)[: one.space.owned].repeat(
+                    len(one.names), axis=0
+                )
+                for one in self.unknowns
+            ]
+        )
+
     @functools.cached_property
     def leading_rows(self) -> Ints:
         """The global row of the leading field at each local node."""
         first = self.unknowns[0]
-        return self._global_rows(first, len(first.names) * first.space.global_numbers)
+        return self.global_rows(first, len(first.names) * first.space.global_numbers)
 
-    def _global_rows(self, unknown: Unknown, rows: Ints) -> Ints:
+    def global_rows(self, unknown: Unknown, rows: Ints) -> Ints:
         """The global rows of the whole vector for these global rows of an unknown's block."""
         starts = [len(one.names) * one.space.starts for one in self.unknowns]
         index = self.unknowns.index(unknown)
@@ -146,7 +202,7 @@ class FieldLayout:
             starts, columns, values = matrix.getValuesCSR()
             rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
             numbers = (
-                self._global_rows(unknown, stride * own + offset)
+                self.global_rows(unknown, stride * own + offset)
                 for (unknown, stride, offset), own in zip(places, (rows, columns))
             )
             entries.append((*numbers, values))

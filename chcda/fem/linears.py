@@ -19,12 +19,12 @@ def end_vertices(space: Space) -> Ints:
     return ends
 
 
-def ends_of_rows(space: Space, fields: int = 1) -> Ints | None:
-    """For each owned row of a matrix of fields side by side, the first rows of the two ends of its node's edge.
+def ends_of_rows(space: Space) -> Ints | None:
+    """For each owned row of a scalar matrix, the rows of the two ends of its node's edge.
 
     They shorten a factorisation's analysis. A fixed mesh gets None, so that its results keep their round-off.
     """
-    return fields * end_vertices(space)[: space.owned].repeat(fields, axis=0) if space.is_adapted else None
+    return end_vertices(space)[: space.owned] if space.is_adapted else None
 
 
 class LinearSpace(Space):
@@ -44,6 +44,7 @@ class LinearSpace(Space):
         self.size, self._halos = int(self.starts[-1]), {}
         numbers = quadratic.with_ghosts(self.starts[self.comm.rank] + vertex_of_node[: quadratic.owned])
         self.global_numbers = numbers[is_vertex].astype(np.int64)
+        self.nodes = np.flatnonzero(is_vertex)  # the quadratic space's local node at each vertex
         self.ends = vertex_of_node[ends[: quadratic.owned]]  # of the quadratic space's owned nodes
 
     @functools.cached_property
@@ -55,6 +56,10 @@ class LinearSpace(Space):
         """Collective. A linear function's values at the quadratic space's owned nodes."""
         local = self.with_ghosts(function)
         return (local[self.ends[:, 0]] + local[self.ends[:, 1]]) / 2
+
+    def at_vertices(self, function: Floats) -> Floats:
+        """The linear interpolant of a quadratic function. Both are at the owned nodes."""
+        return function[self.nodes[: self.owned]]
 
     def restricted(self, load: Floats) -> Floats:
         """Collective. The transpose of `as_quadratic`: ∫ g λ from ∫ g ψ."""

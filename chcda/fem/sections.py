@@ -1,6 +1,6 @@
 """The DM of a vector of unknowns: a clone of the mesh's DMPlex, with a PetscSection that names the fields."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,21 +9,22 @@ from chcda.mesh.plex import index_set
 from chcda.support.runtime import PETSc, call_petsc
 
 
-def dm_with_fields(space: Space, names: Sequence[str]) -> PETSc.DMPlex:
-    """Collective. The DM of these fields on `space`, with the values of a node side by side.
+def dm_with_fields(space: Space, components: Mapping[str, int]) -> PETSc.DMPlex:
+    """Collective. The DM of fields with so many components on `space`, with the values of a node side by side.
 
     The section is permuted into the order of the space's nodes. So the DM's global vector is the owned unknowns, and
     its local vector is their local form.
     """
     dm, corners = space.mesh.dm.clone(), space.dimension + 1
     dm.setName(space.mesh.dm.getName())
-    dm.setNumFields(len(names))
+    dm.setNumFields(len(components))
     values_by_depth = [1, int(space.cell_nodes.shape[1] > corners)] + [0] * (space.dimension - 1)
     is_other = np.ones(dm.getChart()[1], bool)
     is_other[space.points] = False
     order = index_set(np.concatenate([space.points, np.flatnonzero(is_other)]))
-    section = dm.createSection([1] * len(names), values_by_depth * len(names), perm=order)
-    for field, name in enumerate(names):
+    counts = list(components.values())
+    section = dm.createSection(counts, [count * values for count in counts for values in values_by_depth], perm=order)
+    for field, name in enumerate(components):
         section.setFieldName(field, name)
     call_petsc("DMSetLocalSection", dm, section)
     return dm

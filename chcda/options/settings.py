@@ -86,6 +86,7 @@ def _group(group: str, usual_commands: tuple[str, ...], usual_restart: OnRestart
 _mesh = _group("Mesh", MESHED, OnRestart.FIXED)
 _model = _group("Model", (*MODELS, "design"), OnRestart.FIXED)
 _walls = _group("Walls and sources", MESHED, OnRestart.FIXED)
+_flow = _group("Flow", MODELS, OnRestart.FIXED)
 _start = _group("Initial state", MODELS, OnRestart.FIXED)
 _time = _group("Time", MODELS, OnRestart.FREE)
 _solver = _group("Solver", MODELS, OnRestart.FREE)
@@ -166,6 +167,34 @@ class Settings:
     source: str | None = _walls(
         str, "EXPRESSION", "Add this formula in c,x,y,z,t to dc/dt.")
 
+    viscosity: tuple[float, float] | None = _flow(
+        values.of_both_phases, "A[,B]",
+        "The mixture flows, with this viscosity. A pair is for the phases of low and of high c.", shown="0")
+    density: tuple[float, float] | None = _flow(
+        values.of_both_phases, "A[,B]", "The mixture flows, with this density.", shown="0")
+    drag: float | None = _flow(
+        values.coefficient, "G", "The mixture flows against a drag of G times its velocity, as between two plates.",
+        shown="0", commands=RESTARTABLE)
+    inertia: bool | None = _flow(
+        flag, "[0|1]", "With 0, the density gives the fluid a weight but no inertia.", shown="1")
+    gravity: tuple[float, ...] | None = _flow(
+        per_axis(real(-values.LARGEST)), "GX,GY[,GZ]", "Gravity gives this acceleration.")
+    wall_slip: str | None = _flow(
+        str, "WALL,...", "The fluid slips along these walls, or along all. It sticks to the others.",
+        commands=RESTARTABLE)
+    wall_velocity_x: str | None = _flow(
+        str, "[WALL=]EXPRESSION,...", "Walls slide along themselves with this velocity in x, a formula in x,y,z,t.")
+    wall_velocity_y: str | None = _flow(
+        str, "[WALL=]EXPRESSION,...", "Walls slide with this velocity in y.")
+    wall_velocity_z: str | None = _flow(
+        str, "[WALL=]EXPRESSION,...", "Walls slide with this velocity in z.")
+    velocity_x: str | None = _flow(
+        str, "EXPRESSION", "A given flow stirs the mixture, with this velocity in x, a formula in x,y,z,t.")
+    velocity_y: str | None = _flow(
+        str, "EXPRESSION", "The given flow has this velocity in y.")
+    velocity_z: str | None = _flow(
+        str, "EXPRESSION", "The given flow has this velocity in z.")
+
     initial: str | None = _start(
         str, STATE,
         "Start from an expression in x,y,z, noise and noise(L), earlier results, an image, an array or a table.",
@@ -221,6 +250,8 @@ class Settings:
         "Sensors read points, or means over pixels. Twins can also use the paper's operator, or a Scott-Zhang "
         "interpolant.",
         "point", shown="point; average for images")
+    nudge_fields: tuple[str, ...] = _nudging(
+        several(choice("c", "velocity")), "c[,velocity]", "Simulated sensors read these fields.", "c", commands=JOBS)
     nudge_omega: tuple[float | str, ...] | None = _nudging(
         values.numbers_or_formulas, "W|EXPRESSION",
         "Pull toward the readings at rate W, which run, twin and sweep let be a formula in t. sweep takes a list.",
@@ -285,7 +316,8 @@ class Settings:
         flag, "[0|1]", "Judge whether the state was recovered.", "1", commands=("run",), restart=OnRestart.FREE)
 
     estimate: tuple[str, ...] = _fit(
-        several(choice("epsilon", "kappa", "mobility")), "NAMES", "Fit epsilon (or kappa), mobility, or both.",
+        several(choice("epsilon", "kappa", "mobility", "viscosity")), "NAMES",
+        "Fit any of epsilon (or kappa), mobility and viscosity.",
         "epsilon")
     estimate_spinup: float | None = _fit(
         real(0), "T", "For this long, readings only find the state, and are not fitted.",
@@ -300,6 +332,8 @@ class Settings:
     learn_optics: str = _learning(
         choice("unknown", "gaussian", "airy"), "unknown|gaussian|airy",
         "The optical blur has this shape; a wide-field lens gives airy.", "unknown")
+    learn_flow: bool | None = _learning(
+        flag, "[0|1]", "The sample is a liquid in Stokes flow. Fit its viscosity too.", shown="0")
     learn_drift: bool = _learning(
         flag, "[0|1]", "This is another name for -observations_drift.", "0")
     learn_bleaching: bool = _learning(
@@ -361,7 +395,7 @@ class Settings:
 
 DECLARED: dict[str, Option] = {field.name: field.metadata["option"] for field in dataclasses.fields(Settings)}
 # The truth of a twin may have its own value of each option in these groups. options/truth.py says what it inherits.
-TRUTH_GROUPS = ("Mesh", "Model", "Walls and sources")
+TRUTH_GROUPS = ("Mesh", "Model", "Walls and sources", "Flow")
 OF_THE_TRUTH = {f"truth_{name}": name for name, option in DECLARED.items() if option.group in TRUTH_GROUPS}
 OPTIONS = DECLARED | {
     name: dataclasses.replace(DECLARED[plain], default=None, commands=TWINS) for name, plain in OF_THE_TRUTH.items()
@@ -369,7 +403,7 @@ OPTIONS = DECLARED | {
 _ANY_OF_THE_TRUTH = Option(
     parse=str,
     value_name="VALUE",
-    help="Give the truth alone any option of the mesh, the model or the walls, as in -truth_epsilon or -truth_mesh_n.",
+    help="Give the truth alone any option of the mesh, the model, the walls or the flow, as in -truth_epsilon.",
     default=None,
     shown_default="as -NAME",
     commands=TWINS,

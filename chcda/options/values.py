@@ -187,3 +187,18 @@ def number_or_law(text: str) -> float | str:
     """Parses a positive number. Anything that is no number is left for the reader of formulas and tables."""
     is_number = re.fullmatch(r"[-+−]?([\d.,]+([eEdD][-+]?\d+)?|nan|inf(inity)?)", text.strip(), re.IGNORECASE)
     return real()(text) if is_number else text
+
+
+def of_both_phases(text: str) -> tuple[float, float]:
+    """Parses one coefficient for both phases, or one for each."""
+    numbers = tuple(map(coefficient, _parts(text)))
+    if len(numbers) > 2:
+        raise ValueError("one number, or two: for the phases of low and of high c")
+    return numbers[0], numbers[-1]
+
+
+def coefficient(text: str) -> float:
+    """Parses a number that may be 0, but not negative."""
+    if _number(text) < 0:
+        raise ValueError("0 or positive")
+    return real()(text) if _number(text) else 0.0

@@ -19,7 +19,7 @@ from chcda.fem.fields import FieldLayout
 from chcda.fem.space import Space
 from chcda.physics.norm import NodalNorm
 from chcda.physics.terms import StepFormula, TermSum
-from chcda.support.arrays import Floats
+from chcda.support.arrays import Floats, Ints
 from chcda.support.errors import Warn
 from chcda.support.runtime import PETSc
 
@@ -52,6 +52,7 @@ class TimeTerms:
     shift: float
     lagged: Floats
     explicit: Floats | None  # xⁿ, if the scheme is a splitting that takes some terms from it
+    time: float = 0.0  # the user's, at the end of the step
 
 
 @dataclass(frozen=True)
@@ -175,6 +176,16 @@ class Physics(abc.ABC):
     def has_symmetric_preconditioner(self) -> bool:
         return True
 
+    @property
+    def revision(self) -> int:
+        """It changes whenever P does for a reason other than the shift, the state and the terms."""
+        return 0
+
+    @property
+    def edge_ends(self) -> Ints | None:
+        """Those of the layout, if a factorisation of P is to order only the vertices."""
+        return None
+
     def symbol(self, shift: float, split: bool, leading: Floats) -> Floats:
         """The size at each node of a P that follows the state. P is renewed once this has changed too much."""
         raise NotImplementedError
@@ -187,7 +198,14 @@ class Physics(abc.ABC):
 
     @functools.cached_property
     def norm(self) -> NodalNorm:
-        return NodalNorm(self.layout)
+        """The norm of a step's error. A field without a time derivative makes none of its own."""
+        return NodalNorm(self.layout, self.layout.evolving)
+
+    @functools.cached_property
+    def solver_norm(self) -> NodalNorm:
+        """The norm of a solver's error, in which every result counts."""
+        layout = self.layout
+        return self.norm if layout.primary == layout.evolving else NodalNorm(layout, layout.primary)
 
     def fastest_growth(self, state: Floats) -> Growth:
         """The fastest of the small disturbances of a state, which steps must follow however small it is."""

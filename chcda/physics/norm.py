@@ -1,4 +1,4 @@
-"""The norm in which solvers and step control measure a state: the root mean square of its evolving fields at the nodes.
+"""The norm in which solvers and step control measure a state, from the mean squares of its fields at the nodes.
 
 A physics scales its fields to be of order 1, so one tolerance serves them all. Auxiliary fields do not count. On an
 adapted mesh, a node counts by the size of its cells.
@@ -9,26 +9,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from chcda.fem.fields import FieldLayout
+from chcda.fem.fields import FieldLayout, Unknown
 from chcda.linalg import vectors
 from chcda.support.arrays import Floats
 from chcda.support.parallel import summed
 
 
 class NodalNorm:
-    """Making it, and every method, is collective. `count` is the number of values that it measures, on all ranks."""
+    """The norm of the scalars with these `names`. Making it, and every method, is collective.
 
-    def __init__(self, layout: FieldLayout) -> None:
-        self._comm, self._measured = layout.comm, [layout.slices[name] for name in layout.evolving]
-        self._parts = [
-            vectors.MeasuredPart(block, len(one.names), one.space.node_factors)
-            for block, one in zip(layout.blocks, layout.unknowns)
-        ]
-        self.count = sum(unknown.space.size for unknown in layout.unknowns)
+    The sum of their squares is divided by `count`, the number of nodes, so that no field dilutes another's error.
+    """
+
+    def __init__(self, layout: FieldLayout, names: Sequence[str]) -> None:
+        self._comm, self.count = layout.comm, layout.unknowns[0].space.size
+        self._blocks = [_part(block, one, one.names[0] in names) for block, one in zip(layout.blocks, layout.unknowns)]
+        self._parts = [part for part, one in zip(self._blocks, layout.unknowns) if one.names[0] in names]
 
     def values(self, vector: Floats) -> Floats:
         """The entries of a vector that count, on this rank."""
-        parts = [vector[field] for field in self._measured]
+        parts = [vector[part.entries][:: part.stride] for part in self._parts]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def of_values(self, values: Floats) -> float:
@@ -51,4 +51,10 @@ class NodalNorm:
 
     def mixer(self, depth: int) -> vectors.Mixer:
         """Anderson's mixing of so many iterates, which minimises this norm of the correction."""
-        return vectors.Mixer(self._comm, self._parts, depth)
+        return vectors.Mixer(self._comm, self._blocks, depth)
+
+
+def _part(block: slice, unknown: Unknown, counts: bool) -> vectors.MeasuredPart:
+    stride, components = 1 + bool(unknown.auxiliary), len(unknown.components)
+    factors = unknown.space.node_factors if counts else np.zeros(unknown.space.owned)
+    return vectors.MeasuredPart(block, stride, None if factors is None else factors.repeat(components))

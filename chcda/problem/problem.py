@@ -22,6 +22,7 @@ from chcda.physics.cahn_hilliard.surroundings import Surroundings
 from chcda.problem import step_defaults
 from chcda.problem.defaults import USUAL_BOXES, end_time_of
 from chcda.problem.domain import Domain, Shape, make_domain
+from chcda.problem.flow import FlowChoice
 from chcda.problem.initial_state import parse_state
 from chcda.problem.limits import Capacity, CellLimit, check_scales
 from chcda.problem.material import describe_material, material_of
@@ -35,6 +36,7 @@ from chcda.results.checkpoint import Checkpoint
 from chcda.results.handover import Handover, SavedRun
 from chcda.results.layout import FileOrder
 from chcda.support.arrays import Floats
+from chcda.support.errors import InputError
 from chcda.support.reporter import Reporter
 from chcda.support.runtime import PETSc, stage
 from chcda.support.words import counted
@@ -73,7 +75,7 @@ class Problem:
         self.saved: SavedRun | None = checkpoint
         self.warn_once = functools.cache(self.reporter.warn)  # Each trajectory would give the same warnings.
         self.material = request.material or material_of(self.settings)
-        self.conditions = parse_conditions(self.settings)
+        self.conditions, self.flow = parse_conditions(self.settings), FlowChoice.of(self.settings)
         self.observations: Observations | None = None
         if checkpoint is None:
             check_commas(self.settings, self.reporter.warn)
@@ -101,6 +103,8 @@ class Problem:
         duration = 0.0 if request.command == "estimate" else end_time_of(self.settings) - self.settings.ts_init_time
         check_scales(self.settings, self.material, self.space.mesh.diameter, duration)
 
+        if self.flow and self.settings.ts_type == "split":
+            raise InputError("-ts_type split would act as a friction on interfaces that a flow moves. Leave it out.")
         require_two_phases(self.conditions, self.material)
         self._discretise(checkpoint.run["scheme"] if checkpoint else self.settings.scheme, is_first=True)
         self.truth = self._problem_of_the_truth(trajectories) if own_options(texts) else None
@@ -232,11 +236,11 @@ class Problem:
         is_free = self._trajectories == 1 and not self.observations and scheme != "c0ip" and settings.penalty is None
         against_factoring = reason_not_to_factor(settings, self.space, self._factors, self.capacity.memory, is_free)
         mesh_is_default = checkpoint is not None or "mesh_n" not in self.request.given
-        self._scheme = SchemeChoice(settings, self.domain, self.material, self.walls, mesh_is_default)
+        self._scheme = SchemeChoice(settings, self.domain, self.material, self.walls, mesh_is_default, self.flow)
         self.form = self._scheme.form(scheme, warn)
         if is_first:
             self.form.layout.view_from_options()
-        has_multigrid = self.form.layout.evolving == ("c",)
+        has_multigrid = self.form.layout.primary == ("c",)
         self.iterative = settings.solver == "iterative" or (has_multigrid and against_factoring is not None)
         if isinstance(self.form, InteriorPenalty) and settings.penalty is not None and checkpoint is None and is_first:
             check_given_penalty(self.form, settings.penalty, against_factoring, warn)

@@ -8,6 +8,7 @@ from chcda.physics.cahn_hilliard.forms import Form, InteriorPenalty, Mixed
 from chcda.physics.cahn_hilliard.material import Material
 from chcda.physics.cahn_hilliard.surroundings import Surroundings
 from chcda.problem.domain import Domain
+from chcda.problem.flow import FlowChoice
 from chcda.problem.material import against_c0ip
 from chcda.problem.mesh_defaults import too_coarse_for_c0ip
 from chcda.solvers.choice import Size, reason_to_iterate
@@ -36,9 +37,12 @@ class SchemeChoice:
     material: Material
     walls: Surroundings
     mesh_is_default: bool  # a user's own -mesh_n is taken to be fine enough for C0-IP
+    flow: FlowChoice | None = None
 
     @property
     def _why_c0ip_is_impossible(self) -> str | None:
+        if self.flow:
+            return "a flow needs the chemical potential as a field"
         return "the walls have an energy" if self.walls.has_energy else against_c0ip(self.material)[0]
 
     @property
@@ -60,7 +64,10 @@ class SchemeChoice:
         if scheme == "mixed" or (scheme == "auto" and self._why_auto_takes_mixed):
             if penalty is not None and not self.settings.error_2h:
                 warn("the mixed form has no penalty, so it does not use -penalty.")
-            return Mixed(space, self.material, self.walls.energy(self.material))
+            wall_energy = self.walls.energy(self.material)
+            if self.flow:
+                return self.flow.form(space, self.material, wall_energy, self.settings.ts_init_time)
+            return Mixed(space, self.material, wall_energy)
         if impossible := self._why_c0ip_is_impossible:
             raise InputError(f"-scheme c0ip does not apply, as {impossible}. Leave it out, or give -scheme mixed.")
         if obstacle := self.domain.c0ip_obstacle:

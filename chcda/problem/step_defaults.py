@@ -22,6 +22,7 @@ import numpy as np
 from chcda.options.settings import MOST_STEPS, Settings
 from chcda.physics.cahn_hilliard.material import Material
 from chcda.problem.defaults import end_time_of
+from chcda.problem.flow import has_flow
 from chcda.problem.material import in_papers_units
 from chcda.problem.walls_and_sources import has_changing_supply
 from chcda.support.arrays import Floats
@@ -92,12 +93,12 @@ def step_defaults(
     """The options of the steps that the user has left open. There are none where the paper's steps stay."""
     start, end = settings.ts_init_time, end_time_of(settings)
     if "ts_dt" in given:
-        return {"ts_type": "bdf"} if material.is_general else {}
+        return {"ts_type": "bdf"} if material.is_general or has_flow(settings) else {}
     intervals = np.empty(0) if reading_times is None else np.diff(reading_times)
     if command == "estimate" and reading_times is not None:
         start, end = reading_times[0], min(reading_times[-1], end if "ts_max_time" in given else math.inf)
     counted = _counts_steps(command, settings, given, end)
-    is_papers_kind = not material.is_general and (counted or not has_changing_supply(settings))
+    is_papers_kind = not (material.is_general or has_flow(settings)) and (counted or not has_changing_supply(settings))
     if is_papers_kind and _papers_step_suits(command, settings, material, end - start, intervals, images):
         return {}
     crowded = len(intervals) > 0 and 0 < intervals.mean() * material.rate < CROWDED_INTERVAL

@@ -14,12 +14,12 @@ ReadFunction = Callable[[str, str], Floats]
 
 
 def names_in_files(physics: Physics, trajectory: str) -> dict[str, str]:
-    """The name in files of each evolving field of a trajectory.
+    """The name in files of each primary field of a trajectory.
 
     The leading field has the trajectory's own name: `phi`, `phi_seed1` or `truth`. A further field `temperature` is
     then `temperature`, `temperature_seed1` or `truth_temperature`.
     """
-    leading, *further = physics.layout.evolving
+    leading, *further = physics.layout.primary
     pattern = trajectory.replace("phi", "{}") if trajectory.startswith("phi") else trajectory + "_{}"
     return {leading: trajectory} | {field: pattern.format(field) for field in further}
 
@@ -42,23 +42,27 @@ class LevelDatasets:
                 return f"earlier/{names[field]}/{age}" if age else f"fields/{names[field]}"
             return f"solver/{trajectory}/{age}" + ("" if field == layout.auxiliary[0] else f"_{field}")
 
-        return cls(physics, layout.names if with_auxiliary else layout.evolving, dataset)
+        return cls(physics, layout.names if with_auxiliary else layout.primary, dataset)
 
     @classmethod
     def in_group(cls, physics: Physics, group: str) -> "LevelDatasets":
         """Those of a trajectory that is no result, such as the second run of a check."""
-        fields = physics.layout.evolving
+        fields = physics.layout.primary
         return cls(physics, fields, lambda field, age: f"{group}/{age}" + ("" if field == fields[0] else f"_{field}"))
 
     def functions(self, levels: Levels) -> Functions:
-        ages = range(len(levels.times))
-        return {self.dataset(field, age): (field, levels.field(field, age)) for field in self.fields for age in ages}
+        """Collective."""
+        return {
+            self.dataset(field, age): (field, levels.layout.nodal(state, field))
+            for field in self.fields
+            for age, state in enumerate(levels.states)
+        }
 
     def levels(self, times: Sequence[float], read: ReadFunction) -> Levels:
         """Collective. The levels that `functions` stored."""
         layout = self.physics.layout
         states = (
-            layout.packed({field: read(self.dataset(field, age), field) for field in self.fields})
+            layout.from_nodal({field: read(self.dataset(field, age), field) for field in self.fields})
             for age in range(len(times))
         )
         return Levels(tuple(times), tuple(states), layout)

@@ -6,7 +6,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from chcda.fem.fields import FieldLayout
-from chcda.fem.linears import ends_of_rows
 from chcda.linalg.cholesky.factorisation import Cholesky, NotDefinite
 from chcda.physics.cahn_hilliard.forms import Mixed
 from chcda.physics.terms import LowRank
@@ -119,10 +118,10 @@ class Direct:
             positions, negative = np.vstack([positions, border]), np.append(negative, np.ones(len(border), bool))
         if self._factor is None and self._border is None and isinstance(self.operators, ExactOperators):
             if physics.layout not in _ANALYSED:
-                _ANALYSED[physics.layout] = Cholesky(matrix, positions, negative, symmetric=False)
+                _ANALYSED[physics.layout] = Cholesky(matrix, positions, negative, False, physics.edge_ends)
             self._factor = _ANALYSED[physics.layout].duplicate()
         if self._factor is None:
-            ends = ends_of_rows(physics.space, 2) if type(physics) is Mixed and self._border is None else None
+            ends = physics.edge_ends if self._border is None else None
             self._factor = Cholesky(matrix, positions, negative, self.operators.is_symmetric, ends)
         self._factor_compactly_if_possible(self._factor, matrix, ~negative)
         self._takes_updates = apart

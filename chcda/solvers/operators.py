@@ -50,6 +50,7 @@ class Operators:
         self.approximation: PETSc.Mat | None = None
         self.apart = False
         self.shift, self._revision, self._wasted = math.nan, -1, 0.0
+        self._revision_of_physics = physics.revision
         self._jacobian: PETSc.Mat | None = None
         self.recalled: PreconditionerState | None = None
         # The state that P was made for, at all local nodes, and the present one, at the owned nodes.
@@ -85,7 +86,7 @@ class Operators:
 
     def mismatch(self, shift: float) -> float:
         """A bound on the factor by which P is off, as the step size, a term or the state has changed since."""
-        if math.isnan(self.shift):
+        if math.isnan(self.shift) or self._revision_of_physics != self.physics.revision:
             return math.inf
         shift = max(shift, self.physics.least_shift)
         term_change = 1.0 if self._revision == self._others.revision else 1 + self.terms.strength / shift
@@ -128,16 +129,17 @@ class Operators:
     def note_renewal(self, shift: float) -> float:
         """Notes a renewal, even of a preconditioner that assembles no P. Returns the shift that P is to have."""
         self.shift, self._revision, self._wasted = max(shift, self.physics.least_shift), self._others.revision, 0.0
+        self._revision_of_physics = self.physics.revision
         self.nudging.note()
+        if self._present is not None:
+            self.lagged = self.physics.space.with_ghosts(self._present)
+            self._lagged_coefficients, self._drift = self.physics.symbol(self.shift, self.split, self._present), 1.0
         return self.shift
 
     def renew(self, shift: float, sparse_only: bool) -> PETSc.Mat:
         """Assembles P. The terms' low-rank part is left out, or replaced if `sparse_only`."""
         self.note_renewal(shift)
         others = self._with_stand_in((self._others if self.apart else self.terms).derivative(), sparse_only)
-        if self._present is not None:
-            self.lagged = self.physics.space.with_ghosts(self._present)
-            self._lagged_coefficients, self._drift = self.physics.symbol(self.shift, self.split, self._present), 1.0
         self.approximation = self.physics.preconditioning_matrix(
             self.shift, self.split, self.lagged, others, self.approximation
         )

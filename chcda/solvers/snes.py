@@ -14,8 +14,8 @@ from chcda.physics.base import TimeTerms
 from chcda.physics.cahn_hilliard.forms import Mixed
 from chcda.solvers.anderson import Anderson, Reason, Tolerance
 from chcda.solvers.direct import Direct
+from chcda.solvers.flow_blocks import Preconditioner
 from chcda.solvers.interface_motion import LAST_GAIN, InterfaceMotion, is_worth_correcting
-from chcda.solvers.iterative import Iterative
 from chcda.solvers.jacobian import Jacobian
 from chcda.solvers.multigrid import require_room_for_hypre
 from chcda.solvers.operators import Unassembled, WithLowRank, shell
@@ -66,12 +66,15 @@ class NonlinearSolver:
     """
 
     def __init__(
-        self, preconditioner: Direct | Iterative, effort: Effort, prefix: str, altered: bool, rescues: bool = True
+        self, preconditioner: Preconditioner, effort: Effort, prefix: str, altered: bool, rescues: bool = True
     ) -> None:
         self.preconditioner, self.operators, self._effort = preconditioner, preconditioner.operators, effort
         self._physics, self._terms, self._prefix = self.operators.physics, self.operators.terms, prefix
-        self._is_ours, self._test = not altered, CorrectionTest(self._physics.norm, PATIENCE if altered else None)
-        self._anderson = Anderson(self._physics.norm, keeps_iterates=not prefix and is_watched(WANTS_VECTORS))
+        self._is_ours, self._test = (
+            not altered,
+            CorrectionTest(self._physics.solver_norm, PATIENCE if altered else None),
+        )
+        self._anderson = Anderson(self._physics.solver_norm, keeps_iterates=not prefix and is_watched(WANTS_VECTORS))
         dm = self._physics.layout.new_dm()
         self._x, self._rescues = dm.createGlobalVec(), rescues
         self._x.setName("unknowns")
@@ -89,7 +92,7 @@ class NonlinearSolver:
         self._apart_in_ksp = False
 
     @property
-    def in_use(self) -> Direct | Iterative:
+    def in_use(self) -> Preconditioner:
         """The preconditioner of this step: its own, or a borrowed one."""
         return self._loan[0].preconditioner if self._loan else self.preconditioner
 
@@ -345,5 +348,5 @@ class NonlinearSolver:
     def accepts(self, unknowns: Floats, inverse: Callable[[Floats], Floats], margin: float) -> bool:
         """Whether the correction P⁻¹F, with this `inverse` of P, is within `margin` times the step's tolerance."""
         with np.errstate(all="ignore"):
-            size = self._physics.norm(inverse(self._evaluate(unknowns)))
+            size = self._physics.solver_norm(inverse(self._evaluate(unknowns)))
         return size <= margin * max(self._tolerance.correction, self._tolerance.round_off)

@@ -8,7 +8,7 @@ from typing import Any
 from chcda.fem.fields import FieldLayout
 from chcda.physics.norm import NodalNorm
 from chcda.solvers.anderson import NOT_FINITE, ROUND_OFF, Reason, Tolerance, has_stalled
-from chcda.solvers.direct import Direct
+from chcda.solvers.flow_blocks import Preconditioner
 from chcda.solvers.iterative import Iterative
 from chcda.support.errors import InputError
 from chcda.support.runtime import PETSc
@@ -31,7 +31,7 @@ GMRES_RESTART = 100
 NEWTON_TYPES = ("newtonls", "newtontr", "newtontrdc", "ksponly", "ksptransposeonly", "vinewtonrsls", "vinewtonssls")
 
 
-def configure(snes: PETSc.SNES, kind: str, preconditioner: Direct | Iterative) -> None:
+def configure(snes: PETSc.SNES, kind: str, preconditioner: Preconditioner) -> None:
     """Sets the defaults for a SNES of this type, and then reads the options."""
     newton = kind in NEWTON_TYPES
     stol = SPLIT_TOLERANCE if preconditioner.operators.split else IMPLICIT_TOLERANCE
@@ -63,11 +63,11 @@ def _define_splits(pc: PETSc.PC, layout: FieldLayout) -> None:
     options, splits = PETSc.Options(f"{pc.getOptionsPrefix() or ''}pc_fieldsplit_"), list[list[str]]()
     if any(map(options.hasName, ("block_size", "detect_saddle_point"))):
         return
-    numbered = {str(number): name for number, name in enumerate(layout.names)}
+    numbered = {str(number): name for number, name in enumerate(layout.fields)}
     while text := options.getString(f"{len(splits)}_fields", ""):
         splits.append([numbered.get(word, word) for word in text.split(",")])
-    splits = splits or [[name] for name in layout.names]
-    if sorted(name for split in splits for name in split) != sorted(layout.names):
+    splits = splits or [[name] for name in layout.fields]
+    if sorted(name for split in splits for name in split) != sorted(layout.fields):
         fields = ", ".join(f"{number} ({name})" for number, name in numbered.items())
         raise InputError(f"-pc_fieldsplit_0_fields and those after it must list each of these fields once: {fields}.")
     for number, split in enumerate(splits):

@@ -13,10 +13,12 @@ from collections.abc import Iterable
 
 from chcda.fem.fields import FieldLayout
 from chcda.physics.base import Physics, TimeTerms
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.physics.terms import Terms
 from chcda.solvers.anderson import ROUND_OFF, Tolerance
 from chcda.solvers.direct import Direct
 from chcda.solvers.exact_operators import ExactOperators
+from chcda.solvers.flow_blocks import FlowBlocks, FlowOperators, Preconditioner, StokesFactor
 from chcda.solvers.iterative import Iterative
 from chcda.solvers.operators import Operators
 from chcda.solvers.petsc_defaults import NO_OPTIONS, STEP_SOLVER, given_options
@@ -79,15 +81,19 @@ class StepSolver:
         self.follows_the_steps = loose = adaptive and "snes_stol" not in given
         _refuse_what_cannot_work(self._options, physics.layout)
 
-        def preconditioner(prefix: str) -> Direct | Iterative:
+        def preconditioner(prefix: str) -> Preconditioner:
             if exact:
                 return Direct(ExactOperators(physics, terms), precise=True)
+            if isinstance(physics, TwoPhaseFlow):
+                mixture = of_one_block(physics.mixture, prefix, may_update=False)
+                return FlowBlocks(FlowOperators(physics, terms), StokesFactor(physics.momentum), mixture)
+            return of_one_block(physics, prefix, may_update=True)
+
+        def of_one_block(physics: Physics, prefix: str, may_update: bool) -> Direct | Iterative:
             operators = Operators(physics, terms, split)
-            return (
-                Iterative(operators, prefix)
-                if iterative
-                else Direct(operators, loose, may_split=loose and not self._options, may_update=True)
-            )
+            if iterative:
+                return Iterative(operators, prefix)
+            return Direct(operators, loose, may_split=loose and not self._options, may_update=may_update)
 
         self._user_solver = self._default_solver = NonlinearSolver(
             preconditioner(""), self.effort, NO_OPTIONS if exact else "", bool(self._options), fallback
@@ -100,8 +106,9 @@ class StepSolver:
         self.snes, self.description = self._user_solver.snes, self._user_solver.description
         self.operators = self._user_solver.operators
         # The solver that may share a factor with other trajectories. A P that follows the state suits no other state.
-        is_alone = self._options or iterative or exact or physics.preconditioner_follows_state
-        self.sharing = None if is_alone else self._default_solver
+        is_alone = self._options or exact or physics.preconditioner_follows_state
+        has_one_factor = isinstance(self._default_solver.preconditioner, Direct)
+        self.sharing = self._default_solver if has_one_factor and not is_alone else None
 
     def borrow_from(self, others: Iterable["StepSolver"]) -> None:
         """Offers the factors of solvers whose terms are close to these. They must go first in the coming step."""

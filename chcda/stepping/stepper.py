@@ -112,8 +112,8 @@ class Stepper:
     def _time_terms(self, levels: Levels, end: float, order: int) -> TimeTerms:
         weights = bdf.derivative_weights((end, *levels.times[:order])) / self.physics.time_scale
         if self.split:
-            return TimeTerms(weights[0], weights[0] * levels.states[0], levels.states[0])
-        return TimeTerms(weights[0], combination(-weights[1:], levels.states[:order]), None)
+            return TimeTerms(weights[0], weights[0] * levels.states[0], levels.states[0], end)
+        return TimeTerms(weights[0], combination(-weights[1:], levels.states[:order]), None, end)
 
     def _solve(
         self, time_terms: TimeTerms, tolerance: Tolerance, guess: Floats, safe_guess: Floats

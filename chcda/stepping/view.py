@@ -54,7 +54,7 @@ def _scheme(loop: TimeLoop, stepper: Stepper) -> list[str]:
         lines = ["  type: bdf", f"    BDF of {orders}; started by backward Euler"]
     else:
         lines = ["  type: bdf", f"    BDF of order {bdf.FIXED_ORDER}, started by backward Euler"]
-    lines.append(f"  fields: {', '.join(stepper.physics.layout.names)}")
+    lines.append(f"  fields: {', '.join(stepper.physics.layout.fields)}")
     if schedule.end_step is not None:
         lines.append(f"  maximum steps={schedule.end_step}")
     if schedule.end_time < math.inf:

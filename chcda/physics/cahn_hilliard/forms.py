@@ -34,7 +34,7 @@ from chcda.physics.cahn_hilliard.spinodal import Waves, spinodal_growth
 from chcda.physics.cahn_hilliard.tangent import MixedTangent
 from chcda.physics.cahn_hilliard.wall_energy import WallEnergy
 from chcda.physics.terms import TermSum
-from chcda.support.arrays import Floats
+from chcda.support.arrays import Floats, Ints
 from chcda.support.errors import Warn
 from chcda.support.runtime import PETSc, logged
 
@@ -238,6 +238,11 @@ class Mixed(Form):
     @property
     def has_symmetric_preconditioner(self) -> bool:
         return not self.preconditioner_follows_state
+
+    @property
+    def edge_ends(self) -> Ints | None:
+        """A fixed mesh goes without, so that its results keep their round-off."""
+        return self.layout.edge_ends if self.space.is_adapted else None
 
     def residual(self, terms: TimeTerms) -> Residual:
         space, laws = self.space, (self.free_energy.potential, self._relative_mobility)

@@ -88,7 +88,7 @@ class Surroundings:
             if self._is_window:
                 return None
             raise InputError(f"-{option} needs a wall, and the mesh is periodic all round. Join fewer of its sides.")
-        taken = np.isin(_keys(own), np.concatenate([np.empty(0, int), *map(_keys, others)]))
+        taken = np.isin(own.keys, np.concatenate([np.empty(0, int), *(other.keys for other in others)]))
         if condition.wall is not None and space.comm.allreduce(int(taken.sum())):
             raise InputError(f"-{option}: the wall {condition.wall} overlaps another that it names. Leave one out.")
         return Region.of_facets(Facets(space, own.cells[~taken], own.opposite[~taken]), WALL_DEGREE)
@@ -123,8 +123,3 @@ def _wall_law(condition: Condition, material: Material) -> WallLaw | None:
         return WallFormula(material, condition.law) if condition.option == "wall_energy" else None
     wets = condition.law != NEUTRAL_ANGLE and material.free_energy.gaps
     return ContactAngle(material, condition.law) if wets else None
-
-
-def _keys(facets: Facets) -> np.ndarray:
-    """A number that tells each boundary facet from the others."""
-    return 4 * facets.cells[:, 0] + facets.opposite[:, 0]

@@ -1,0 +1,1 @@
+"""Two-phase flow: the Cahn-Hilliard equation in a fluid that its own interfaces drive."""

@@ -1,0 +1,119 @@
+"""The preconditioner of a step with flow: one sweep of block Gauss-Seidel, first for the flow and then for the mixture.
+
+The flow's block is a Stokes problem without convection. The mixture's is its own P, as in a run without flow.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from chcda.linalg.cholesky.factorisation import Cholesky, NotDefinite
+from chcda.physics.flow.fluid import Coefficients
+from chcda.physics.flow.momentum import Force, Momentum
+from chcda.physics.flow.two_phase import TwoPhaseFlow
+from chcda.physics.terms import Terms
+from chcda.solvers.direct import Direct
+from chcda.solvers.iterative import Iterative
+from chcda.solvers.operators import Operators
+from chcda.support.arrays import Floats
+from chcda.support.errors import SolveError
+from chcda.support.petsc_maps import applied
+from chcda.support.runtime import PETSc, logged
+
+
+class StokesSolver(Protocol):
+    """An approximate inverse of `Momentum.matrix`. Every method is collective."""
+
+    description: str
+    cycles: int
+
+    def renew(self, coefficients: Coefficients, phi: Floats | None, forces: Sequence[Force]) -> None: ...
+
+    def solve(self, residual: Floats, correction: Floats) -> None: ...
+
+
+class StokesFactor:
+    """The Stokes matrix's LDLᵀ factor. A pressure comes after the velocities around it, so it needs no pivoting."""
+
+    description, cycles = "Cholesky", 0
+
+    def __init__(self, momentum: Momentum) -> None:
+        self._momentum = momentum
+        self._matrix: PETSc.Mat | None = None
+        self._factor: Cholesky | None = None
+
+    @logged("chcdaFlowFactor")
+    def renew(self, coefficients: Coefficients, phi: Floats | None, forces: Sequence[Force]) -> None:
+        layout = self._momentum.layout
+        self._matrix = self._momentum.matrix(coefficients, phi, forces, self._matrix)
+        if self._factor is None:
+            self._factor = Cholesky(self._matrix, layout.positions, layout.is_auxiliary, ends=layout.edge_ends)
+        try:
+            self._factor.factor(self._matrix)
+        except NotDefinite:
+            raise SolveError(
+                "the matrix of its flow is singular to round-off, as happens with very thin cells"
+            ) from None
+
+    @logged("chcdaFlowSweeps")
+    def solve(self, residual: Floats, correction: Floats) -> None:
+        assert self._factor is not None
+        self._factor.solve(residual, correction)
+
+
+class FlowOperators(Operators):
+    """The operators of all fields. They keep the whole `state` that they follow, since the blocks couple through it."""
+
+    def __init__(self, physics: TwoPhaseFlow, terms: Terms) -> None:
+        super().__init__(physics, terms, split=False)
+        self.flow = physics
+        self.state: Floats
+
+    def follow(self, state: Floats) -> None:
+        super().follow(state)
+        self.state = self.flow.space.with_ghosts(state[self.flow.layout.blocks[0]], 2)
+
+
+class FlowBlocks:
+    """The context of a PETSc PC. Both blocks are renewed when `operators` are stale. Methods are collective."""
+
+    def __init__(self, operators: FlowOperators, stokes: StokesSolver, mixture: Direct | Iterative) -> None:
+        self.operators, self._physics, self._stokes, self._mixture = operators, operators.flow, stokes, mixture
+        self.description = f"blocks of flow ({stokes.description}) and mixture ({mixture.description})"
+        self._made_for: tuple[Coefficients, int] | None = None
+
+    @property
+    def cycles(self) -> int:
+        return self._stokes.cycles + self._mixture.cycles
+
+    def renew(self, shift: float) -> None:
+        physics, operators = self._physics, self.operators
+        shift, phi = operators.note_renewal(shift), operators.lagged
+        if phi is not None:
+            self._mixture.operators.follow(physics.mixture.layout.from_leading(phi[: physics.space.owned]))
+        self._mixture.renew(shift)
+        wanted = physics.coefficients_at(shift), physics.revision
+        if wanted != self._made_for or not physics.fluid.is_uniform:
+            self._made_for = None
+            self._stokes.renew(wanted[0], phi, physics.forces)
+            self._made_for = wanted
+
+    def follow_nudging(self) -> bool:
+        return True
+
+    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        physics, given, out = self._physics, residual.array_r, correction.array_w
+        of_mixture, layout = physics.layout.blocks[0], physics.mixture.layout
+        self._stokes.solve(given[of_mixture.stop :], out[of_mixture.stop :])
+        rest = given[of_mixture].copy()
+        rest[layout.leading] -= physics.transport(self.operators.state, physics.velocity(out))
+        if isinstance(self._mixture, Direct):
+            self._mixture.solve_each([rest], [out[of_mixture]])
+        else:
+            out[of_mixture] = applied(lambda *vectors: self._mixture.apply(pc, *vectors), rest, layout.new_vec)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"  block Gauss-Seidel: the flow by {self._stokes.description}, and then the mixture by\n")
+        self._mixture.view(pc, viewer)
+
+
+Preconditioner = Direct | Iterative | FlowBlocks
