@@ -21,6 +21,7 @@ OPENINGS = {
         {
             "The domain": _DOMAIN,
             "The material": _MATERIAL,
+            "Two-phase flow": ("viscosity", "density", "drag", "gravity"),
             "The start and the end": ("initial", "ts_max_time"),
             "Readings to nudge toward": ("observations", "nudge_omega"),
             **_RESULTS,

@@ -1,7 +1,7 @@
-"""From the options of the flow to a fluid, its walls and its typical speed."""
+"""From the options of the flow to a fluid, its walls and its equations."""
 
-import itertools
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,23 +15,16 @@ from chcda.physics.cahn_hilliard.wall_energy import WallEnergy
 from chcda.physics.flow.fluid import Fluid
 from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.physics.flow.walls import AXES, WallMotions
+from chcda.problem.flow_scales import FlowScales
 from chcda.problem.walls_and_sources import wall_and_law
-from chcda.support.errors import InputError
+from chcda.support.errors import InputError, Warn
+from chcda.support.parallel import summed
 
 COEFFICIENTS = ("viscosity", "density", "drag")
 GIVEN = tuple(f"velocity_{axis}" for axis in AXES)
 SLIDING = tuple(f"wall_velocity_{axis}" for axis in AXES)
 # The options that mean something only in a computed flow.
 OF_A_COMPUTED_FLOW = ("gravity", "inertia", "wall_slip", *SLIDING)
-# The unit of speed is that of sliding walls, but no less than this share of a drop's own. A judgement: it keeps the
-# solver's tolerance well above the round-off of the velocity.
-LEAST_SHARE_OF_OWN_SPEED = 0.01
-# Formulas for speeds are sampled at so many points along each axis, and after so many natural times.
-SAMPLES_AN_AXIS, SAMPLED_TIMES = 9, (0.0, 0.013, 0.13, 1.3, 13.0, 130.0)
-
-
-def has_flow(settings: Settings) -> bool:
-    return any(getattr(settings, name) is not None for name in (*COEFFICIENTS, *GIVEN))
 
 
 @dataclass(frozen=True)
@@ -64,19 +57,25 @@ class FlowChoice:
             raise InputError(f"-{option} needs a mesh in 3D. Leave it out.")
         if (not fluid.is_uniform or fluid.density[0] != fluid.density[1]) and not material.free_energy.gaps:
             raise InputError("the free energy has no two phases, so -viscosity and -density take one value each.")
-        fluid = fluid if fluid.given is None else Fluid(given=fluid.given[:d])
-        form = TwoPhaseFlow(space, material, fluid, motions, self._speed(space, material, start), wall_energy)
-        form.momentum.walls.velocities(start)
+        fluid = self._in(space)
+        form = TwoPhaseFlow(space, material, fluid, motions, self.scales(space, material, start).unit, wall_energy)
+        (form.given or form.momentum.walls.velocities)(start)  # It refuses a flow through the walls.
         return form
 
-    def _speed(self, space: Space, material: Material, start: float) -> float:
-        """The unit of speed. It is the same on every mesh of a domain, so that states can pass between them."""
-        laws = self.fluid.given or [law for of_axis in self.motions.sliding for law in of_axis.values()]
-        driven = _typical_size(laws, space, start + np.array(SAMPLED_TIMES) / material.rate)
-        if self.fluid.given:
-            return driven or material.rate * material.epsilon
-        own = self.fluid.own_speed(material, space.mesh.diameter)
-        return max(driven, LEAST_SHARE_OF_OWN_SPEED * own) if driven else own
+    def _in(self, space: Space) -> Fluid:
+        return self.fluid if self.fluid.given is None else Fluid(given=self.fluid.given[: space.dimension])
+
+    def scales(self, space: Space, material: Material, start: float) -> FlowScales:
+        return FlowScales(self._in(space), self.motions, material, space.mesh.bounds, start)
+
+
+def warn_of_free_fall(form: TwoPhaseFlow, warn: Warn) -> None:
+    """Collective. Along an axis that no wall holds, gravity speeds all of the fluid up alike, and nothing floats."""
+    fluid, space = form.fluid, form.space
+    if fluid.has_inertia and any(fluid.gravity) and not fluid.drag:
+        pulls = form.momentum.free_motions[1] @ np.tile(fluid.gravity, space.owned)
+        if np.linalg.norm(summed(space.comm, pulls)) > 0.01 * math.hypot(*fluid.gravity) * math.sqrt(space.measure):
+            warn("no wall holds the fluid against -gravity, so it all falls freely and nothing rises in it.")
 
 
 def _named(settings: Settings, options: Sequence[str]) -> list[str]:
@@ -93,6 +92,11 @@ def _formula(option: str, text: str) -> Expression:
 def _fluid(settings: Settings) -> Fluid:
     viscosity, density = settings.viscosity or (0.0, 0.0), settings.density or (0.0, 0.0)
     fluid = Fluid(viscosity, density, settings.drag or 0.0, settings.gravity or (), settings.inertia is not False)
+    if any(viscosity) and not all(viscosity):
+        raise InputError(
+            f"-viscosity gives the phases {viscosity[0]:g} and {viscosity[1]:g}, and only one could stick to a wall. "
+            "Give both a positive value, with decimal points and not commas."
+        )
     if not fluid.drag and not all(map(max, fluid.viscosity, fluid.moving_density)):
         raise InputError(
             "nothing would resist the flow in one of the phases or in both. Give a positive -viscosity or -drag, or a "
@@ -109,6 +113,8 @@ def _motions(settings: Settings, fluid: Fluid) -> WallMotions:
         if sliding := _named(settings, SLIDING):
             raise InputError(f"-{sliding[0]} drags nothing along without a viscosity. Give -viscosity too.")
         return WallMotions(slip=[None])
+    if settings.wall_slip is not None and not settings.wall_slip.strip(" ,"):
+        raise InputError("-wall_slip names no wall. Give their names, or all.")
     slip = [name.strip(" '\"") for name in (settings.wall_slip or "").split(",") if name.strip()]
     laws = []
     for option in SLIDING:
@@ -120,11 +126,3 @@ def _motions(settings: Settings, fluid: Fluid) -> WallMotions:
             )
         laws.append({wall: _formula(option, law) for wall, law in entries})
     return WallMotions([None if name == "all" else name for name in slip], laws)
-
-
-def _typical_size(laws: Iterable[Expression], space: Space, times: Iterable[float]) -> float:
-    """Nearly the largest value of these formulas in the mesh's box. A pole outside the domain does not count."""
-    low, high = space.mesh.bounds
-    points = np.array(list(itertools.product(*np.linspace(low, high, SAMPLES_AN_AXIS).T)))
-    sizes = (abs(law(points, t=time)) for law, time in itertools.product(laws, times))
-    return max((float(np.quantile(np.nan_to_num(size, posinf=0), 0.9)) for size in sizes), default=0.0)

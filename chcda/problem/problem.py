@@ -19,10 +19,12 @@ from chcda.options.truth import TruthReporter, blaming_the_truth, own_options, p
 from chcda.physics.cahn_hilliard.forms import InteriorPenalty
 from chcda.physics.cahn_hilliard.material import Material
 from chcda.physics.cahn_hilliard.surroundings import Surroundings
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.problem import step_defaults
 from chcda.problem.defaults import USUAL_BOXES, end_time_of
 from chcda.problem.domain import Domain, Shape, make_domain
-from chcda.problem.flow import FlowChoice
+from chcda.problem.flow import FlowChoice, warn_of_free_fall
+from chcda.problem.flow_scales import FlowScales
 from chcda.problem.initial_state import parse_state
 from chcda.problem.limits import Capacity, CellLimit, check_scales
 from chcda.problem.material import describe_material, material_of
@@ -174,6 +176,10 @@ class Problem:
         return (self.settings.mesh_rtol or DEFAULT_RTOL) if self.settings.mesh_adapt else None
 
     @property
+    def flow_scales(self) -> FlowScales | None:
+        return self.flow.scales(self.space, self.material, self.settings.ts_init_time) if self.flow else None
+
+    @property
     def usual_box(self) -> float:
         """The side of a box of the mesh that is used where no interface asks for a finer one."""
         mesh = self.domain.space.mesh
@@ -221,7 +227,9 @@ class Problem:
             self._default_to(step_defaults.end_defaults(self.settings, observations.feed.times, has_own_clock))
 
         def defaults_of(settings: Settings, material: Material) -> dict[str, str]:
-            return step_defaults.step_defaults(command, settings, material, self.texts, times, is_movie)
+            flow = FlowChoice.of(settings)
+            of_flow = flow.scales(self.space, material, settings.ts_init_time).rate if flow else None
+            return step_defaults.step_defaults(command, settings, material, self.texts, times, is_movie, of_flow)
 
         self._default_to(steps_for_both(self.texts, self.material, defaults_of))
         if command in JOBS and step_defaults.wastes_steps(self.settings, self.texts, self.material.rate):
@@ -240,6 +248,8 @@ class Problem:
         self.form = self._scheme.form(scheme, warn)
         if is_first:
             self.form.layout.view_from_options()
+            if isinstance(self.form, TwoPhaseFlow):
+                warn_of_free_fall(self.form, warn)
         has_multigrid = self.form.layout.primary == ("c",)
         self.iterative = settings.solver == "iterative" or (has_multigrid and against_factoring is not None)
         if isinstance(self.form, InteriorPenalty) and settings.penalty is not None and checkpoint is None and is_first:
@@ -270,7 +280,7 @@ class Problem:
 
     def _rows(self) -> dict[str, str]:
         version = ".".join(map(str, PETSc.Sys.getVersion()))
-        fields = self.form.layout.evolving
+        fields, flow = () if self.flow else self.form.layout.evolving, self.flow_scales
         adaptation = f"rtol {self.mesh_rtol or 0:g}, up to {self.cell_limit.most:,} cells"
         return {
             "mesh": self.domain.describe(),
@@ -279,5 +289,6 @@ class Problem:
             **({"fields": f"{', '.join(fields)}; verdicts and errors judge c alone"} if len(fields) > 1 else {}),
             **describe_material(self.settings, self.material),
             **describe_conditions(self.conditions),
+            **(flow.describe() if flow else {}),
             "scheme": self._scheme.describe(self.form),
         }

@@ -1,8 +1,8 @@
 """The time steps that are used where none are given, as options that checkpoints keep like any others.
 
-A given -ts_dt means fixed steps. Otherwise a quartic free energy with no changing source or flux keeps the paper's
-step, 0.002 with the splitting, if that suits it. Every other problem gets adaptive BDF steps. Sizes here are in natural
-times, 1/rate.
+A given -ts_dt means fixed steps. Otherwise a quartic free energy with no flow and no changing source or flux keeps
+the paper's step, 0.002 with the splitting, if that suits it. Every other problem gets adaptive BDF steps. Sizes here
+are in natural times, 1/rate.
 
     The paper's step suits if it is at most          in this case
     LONGEST_STEP                                     usually; in the paper's units, that is from ε = 0.045 up
@@ -22,7 +22,6 @@ import numpy as np
 from chcda.options.settings import MOST_STEPS, Settings
 from chcda.physics.cahn_hilliard.material import Material
 from chcda.problem.defaults import end_time_of
-from chcda.problem.flow import has_flow
 from chcda.problem.material import in_papers_units
 from chcda.problem.walls_and_sources import has_changing_supply
 from chcda.support.arrays import Floats
@@ -89,31 +88,37 @@ def step_defaults(
     given: Collection[str],
     reading_times: Floats | None,
     images: bool,
+    rate_of_flow: float | None = None,
 ) -> dict[str, str]:
-    """The options of the steps that the user has left open. There are none where the paper's steps stay."""
+    """The options of the steps that the user has left open. There are none where the paper's steps stay.
+
+    A flow has a rate of its own, which sizes the steps if it is above the material's.
+    """
+    needs_bdf, rate = material.is_general or rate_of_flow is not None, max(material.rate, rate_of_flow or 0.0)
     start, end = settings.ts_init_time, end_time_of(settings)
     if "ts_dt" in given:
-        return {"ts_type": "bdf"} if material.is_general or has_flow(settings) else {}
+        return {"ts_type": "bdf"} if needs_bdf else {}
     intervals = np.empty(0) if reading_times is None else np.diff(reading_times)
     if command == "estimate" and reading_times is not None:
         start, end = reading_times[0], min(reading_times[-1], end if "ts_max_time" in given else math.inf)
     counted = _counts_steps(command, settings, given, end)
-    is_papers_kind = not (material.is_general or has_flow(settings)) and (counted or not has_changing_supply(settings))
+    is_papers_kind = not needs_bdf and (counted or not has_changing_supply(settings))
     if is_papers_kind and _papers_step_suits(command, settings, material, end - start, intervals, images):
         return {}
-    crowded = len(intervals) > 0 and 0 < intervals.mean() * material.rate < CROWDED_INTERVAL
-    crowded &= (end - start) * material.rate < MOST_SHORT_STEPS * FIXED_BDF_STEP
+    crowded = len(intervals) > 0 and 0 < intervals.mean() * rate < CROWDED_INTERVAL
+    crowded &= (end - start) * rate < MOST_SHORT_STEPS * FIXED_BDF_STEP
     if settings.ts_adapt_type == "basic" or not (counted or crowded):
         tolerances = dict.fromkeys(("ts_rtol", "ts_atol") if reading_times is not None else (), NUDGED_TOLERANCE)
-        return {"ts_type": "bdf", "ts_adapt_type": "basic", "ts_dt": _first_adaptive_step(material, start)} | tolerances
+        first = _first_adaptive_step(material, rate, start)
+        return {"ts_type": "bdf", "ts_adapt_type": "basic", "ts_dt": first} | tolerances
     size = ACCURATE_STEP if "ts_type" in given and settings.ts_type == "split" else FIXED_BDF_STEP
-    step = float(f"{size / material.rate:.1g}")
+    step = float(f"{size / rate:.1g}")
     return {"ts_type": "bdf", "ts_dt": f"{_in_time_with(intervals, step, crowded):.12g}"}
 
 
-def _first_adaptive_step(material: Material, start: float) -> str:
+def _first_adaptive_step(material: Material, rate: float, start: float) -> str:
     """A clock that counts from 1970 cannot tell steps as short as the usual first one, so there it is longer."""
-    usual = (FIRST_ADAPTIVE_STEP_IF_GENERAL if material.is_general else FIRST_ADAPTIVE_STEP) / material.rate
+    usual = (FIRST_ADAPTIVE_STEP_IF_GENERAL if material.is_general else FIRST_ADAPTIVE_STEP) / rate
     rounded, least = f"{usual:.1g}", ROUND_OFFS_A_STEP * math.ulp(start)
     return rounded if float(rounded) >= least else repr(least)
 

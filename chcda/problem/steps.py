@@ -33,7 +33,9 @@ def schedule_of(problem: Problem, readings: Sequence[float] = ()) -> Schedule:
     """
     settings, limits = problem.settings, None
     if settings.ts_adapt_type == "basic":
-        largest = settings.ts_adapt_dt_max or values.LARGEST
+        flows = filter(None, (own.flow_scales for own in (problem, problem.truth) if own))
+        swings = (max(flow.longest_step(end_time_of(settings)), settings.ts_adapt_dt_min or 0) for flow in flows)
+        largest = settings.ts_adapt_dt_max or min([values.LARGEST, *swings])
         limits = settings.ts_adapt_dt_min or min(LEAST_STEP / problem.material.rate, largest), largest
         if limits[0] > limits[1]:
             raise InputError("-ts_adapt_dt_min is above -ts_adapt_dt_max. Swap them.")

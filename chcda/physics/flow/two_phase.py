@@ -23,13 +23,14 @@ from chcda.physics.cahn_hilliard.law_range import LawRange
 from chcda.physics.cahn_hilliard.material import Material
 from chcda.physics.cahn_hilliard.wall_energy import WallEnergy
 from chcda.physics.flow.fluid import Coefficients, Fluid
+from chcda.physics.flow.given import GivenVelocity
 from chcda.physics.flow.kernels import LocalFields
 from chcda.physics.flow.momentum import Force, Momentum
 from chcda.physics.flow.walls import WallMotions
 from chcda.physics.terms import TermSum
 from chcda.support.arrays import Floats, Ints
 from chcda.support.errors import Warn
-from chcda.support.parallel import summed, together
+from chcda.support.parallel import summed
 from chcda.support.runtime import PETSc
 
 
@@ -52,6 +53,7 @@ class TwoPhaseFlow(Mixed):
         self.mixture = Mixed(space, material, wall_energy)
         super().__init__(space, material, wall_energy)
         self.momentum = Momentum(space, motions, fluid.has_inertia)
+        self.given = None if fluid.given is None else GivenVelocity(space, self.momentum.walls, fluid.given)
         self.layout = layout = FieldLayout(*self.layout.unknowns, *self.momentum.layout.unknowns)
         self._entries: Callable[[], EntrySpace] = cache(lambda: EntrySpace(layout))
         entries = self._entries
@@ -141,11 +143,9 @@ class TwoPhaseFlow(Mixed):
         return LocalFields(both, velocity, self.layout.local(state, "pressure"), lagged, mobility, self._potential)
 
     def _lagged(self, terms: TimeTerms) -> Floats | None:
-        if self.fluid.given is None:
-            return self.momentum.local(self.velocity(terms.lagged)) if self.fluid.has_inertia else None
-        with together(self.space.comm):
-            given = np.column_stack([law(self.space.drawn_positions, t=terms.time) for law in self.fluid.given])
-        return self.momentum.local(given / self.speed)
+        if self.given is not None:
+            return self.momentum.local(self.given(terms.time) / self.speed)
+        return self.momentum.local(self.velocity(terms.lagged)) if self.fluid.has_inertia else None
 
     def residual(self, terms: TimeTerms) -> Residual:
         assert terms.explicit is None

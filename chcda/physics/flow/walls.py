@@ -23,8 +23,9 @@ from chcda.support.runtime import MPI
 # Facets meet in a corner, and not in a curved wall, where the second moments of their normals have this ratio. For two
 # it is tan²(θ/2), so the limit is a bend of 25 degrees.
 CORNER = 0.05
-# A wall may move across itself at this share of its greatest speed, beside what its facets' bends explain.
-ROUND_OFF_ACROSS = 1e-6
+# A wall may move across itself at this share of its greatest speed, beside what its facets' bends explain. A judgement:
+# it allows for a slanted wall whose direction is typed with four digits.
+MOST_ACROSS = 1e-3
 # A rigid motion is free if the walls stop no more than this share of its mean square there. A judgement: it lets a
 # disc of uneven facets turn, and not an ellipse whose axes differ by 3%.
 FREE_MOTION = 3e-4
@@ -48,8 +49,11 @@ class FlowWalls:
     def __init__(self, space: Space, motions: WallMotions) -> None:
         self._space, self._facets = space, wall_facets(space)
         self._normals = self._facets.normals()[:, 0]
-        is_on_facet = node_coordinates(space.dimension).T[self._facets.opposite[:, 0]] == 0
-        self._facet_nodes = self._facets.nodes[is_on_facet].reshape(-1, int(is_on_facet.shape[1] - space.dimension - 1))
+        d, coordinates = space.dimension, node_coordinates(space.dimension)
+        is_on_facet = coordinates.T[self._facets.opposite[:, 0]] == 0
+        self._facet_nodes = self._facets.nodes[is_on_facet].reshape(-1, d * (d + 1) // 2)
+        points = coordinates @ space.mesh.corners[self._facets.cells[:, 0]]
+        self.points = points[is_on_facet].reshape(*self._facet_nodes.shape, d)  # of each facet's nodes
         self._sliding = [self._laid(f"wall_velocity_{axis}", laws) for axis, laws in zip(AXES, motions.sliding)]
         slips, slides = self._slipping(motions), np.zeros(len(self._facets), bool)
         for on, _ in itertools.chain(*self._sliding):
@@ -130,10 +134,7 @@ class FlowWalls:
         space, d = self._space, self._space.dimension
         if not any(self._sliding):
             return np.zeros((len(self.nodes), d))
-        corners = space.mesh.corners[self._facets.cells[:, 0]]
-        is_on_facet = node_coordinates(d).T[self._facets.opposite[:, 0]] == 0
-        points = (node_coordinates(d) @ corners)[is_on_facet].reshape(*self._facet_nodes.shape, d)
-        values, sums = np.zeros(points.shape), np.zeros((space.local, d))
+        points, values, sums = self.points, np.zeros(self.points.shape), np.zeros((space.local, d))
         with together(space.comm):
             for axis, laid in enumerate(self._sliding):
                 for on, law in laid:
@@ -143,28 +144,32 @@ class FlowWalls:
                         raise InputError(
                             f"-wall_velocity_{AXES[axis]} is not a finite number at {where}, t = {time:g}."
                         )
-        self._require_along_the_walls(points, values, time)
+        fastest = space.comm.allreduce(abs(values).max(initial=0), MPI.MAX)
+        with together(space.comm):
+            if crossing := self.crossing(values, MOST_ACROSS * fastest):
+                raise InputError(
+                    f"-wall_velocity_{crossing[0]} moves the wall at {crossing[1]} through itself"
+                    f"{'' if self.is_steady else f' at t = {time:g}'}, and there are no inlets. Give a velocity along "
+                    "the wall, and name the walls that slide, as in -wall_velocity_x top=1."
+                )
         np.add.at(sums, self._facet_nodes, values)
         space.sum_ghosts(sums.reshape(-1), d)
         space.fetch_ghosts(sums.reshape(-1), d)
         return np.einsum("nab,nb->na", self._along, sums[self.nodes] * self._shares[:, None])
 
-    def _require_along_the_walls(self, points: Floats, values: Floats, time: float) -> None:
-        """A facet of a curved wall is tilted from the wall itself, by about the angle to its nodes' tangents."""
-        comm, along = self._space.comm, self._along[self._place[self._facet_nodes]]
+    def crossing(self, velocities: Floats, allowed: float) -> tuple[str, str] | None:
+        """An axis and a place at which these velocities of the `points` cross a wall faster than is `allowed`.
+
+        A facet of a curved wall is tilted from the wall itself, by about the angle to its nodes' tangents.
+        """
+        along = self._along[self._place[self._facet_nodes]]
         tilts = np.linalg.norm(np.einsum("fnab,fb->fna", along, self._normals), axis=2).max(axis=1, initial=0)
-        speeds = np.linalg.norm(values, axis=2).max(axis=1, initial=0)
-        allowed = 2 * tilts * speeds + ROUND_OFF_ACROSS * comm.allreduce(speeds.max(initial=0), MPI.MAX)
-        across = abs(np.einsum("fna,fa->fn", values, self._normals))
-        with together(comm):
-            if (crosses := across > allowed[:, None]).any():
-                facet, node = np.unravel_index(np.where(crosses, across, 0).argmax(), across.shape)
-                axis = AXES[int(abs(values[facet, node] * self._normals[facet]).argmax())]
-                raise InputError(
-                    f"-wall_velocity_{axis} moves the wall at {place(points[facet, node])} through itself"
-                    f"{'' if self.is_steady else f' at t = {time:g}'}, and there are no inlets. Give a velocity along "
-                    "the wall, and name the walls that slide, as in -wall_velocity_x top=1."
-                )
+        of_tilts = 2 * tilts * np.linalg.norm(velocities, axis=2).max(axis=1, initial=0)
+        excess = abs(np.einsum("fna,fa->fn", velocities, self._normals)) - of_tilts[:, None] - allowed
+        if not (excess > 0).any():
+            return None
+        facet, node = np.unravel_index(excess.argmax(), excess.shape)
+        return AXES[int(abs(velocities[facet, node] * self._normals[facet]).argmax())], place(self.points[facet, node])
 
     def constrain(self, velocity: Floats, of_walls: Floats | float = 0.0) -> None:
         """Makes a velocity T w + g, in place. It has the axes (local or owned nodes, components)."""
