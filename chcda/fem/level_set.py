@@ -1,4 +1,4 @@
-"""The set where a P2 function is positive: its measure, that of its boundary, and its connected components.
+"""The set where a P2 function is positive: its measure, that of its boundary, integrals over it, and its components.
 
 The measures come from marching simplices on a uniform subdivision of the cells that the zero level may cross. Each
 rank finds its own components by union-find, and rank 0 joins those that meet on the borders between ranks.
@@ -13,6 +13,7 @@ import numpy as np
 from chcda.fem.element import basis, node_coordinates
 from chcda.fem.facets import wall_facets
 from chcda.fem.lanes import wide_kernel
+from chcda.fem.quadrature import simplex_rule
 from chcda.fem.space import Space
 from chcda.support.arrays import Floats, Ints
 from chcda.support.native import kernel
@@ -27,6 +28,19 @@ POSITIVE, BOTH = 1, 3
 
 def measures(space: Space, local: Floats) -> tuple[float, float]:
     """Collective. The measure of the set, and that of its boundary without walls and periodic seams."""
+    inside, level = summed(space.comm, _march(space, local))
+    return float(inside), float(level)
+
+
+def basis_integrals(space: Space, local: Floats) -> Floats:
+    """∫ψᵢ over the set in each owned cell: (cells, nodes of a cell). A piece that is cut counts by its share."""
+    integrals = np.zeros((space.mesh.owned_cells, space.cell_nodes.shape[1]))
+    _march(space, local, integrals)
+    return integrals
+
+
+def _march(space: Space, local: Floats, integrals: Floats | None = None) -> Floats:
+    """This rank's share of both measures. It fills the `integrals` of `basis_integrals`, if they are given."""
     dimension, cells = space.dimension, space.mesh.owned_cells
     walls, signs = np.zeros((2, cells), np.int32)
     if not local.all():  # Only then can the level run along a wall.
@@ -35,7 +49,9 @@ def measures(space: Space, local: Floats) -> tuple[float, float]:
     kernel("find_signs", "int, long, int[], double[], int[]")(dimension, cells, space.cell_nodes, local, signs)
     crossed, out = np.flatnonzero(signs == BOTH).astype(np.int32), np.zeros(2)
     out[0] = space.volumes[:cells][signs == POSITIVE].sum()
-    wide_kernel("measure_level_set", "int, pointer, long, int[], int[], double[], double[], int[], double[], double[]")(
+    of_crossed = None if integrals is None else np.empty((len(crossed), integrals.shape[1]))
+    signature = "int, pointer, long, int[], int[], double[], double[], int[], double[], double[], pointer"
+    wide_kernel("measure_level_set", signature)(
         dimension,
         _tables(dimension)[0],
         len(crossed),
@@ -46,9 +62,19 @@ def measures(space: Space, local: Floats) -> tuple[float, float]:
         walls,
         local,
         out,
+        None if of_crossed is None else of_crossed.ctypes.data,
     )
-    inside, level = summed(space.comm, out)
-    return float(inside), float(level)
+    if integrals is not None:
+        integrals[:] = np.outer(space.volumes[:cells] * (signs == POSITIVE), _basis_means(np.eye(dimension + 1)))
+        integrals[crossed] = of_crossed
+    return out
+
+
+def _basis_means(corners: Floats) -> Floats:
+    """The mean of each ψ on simplices whose corners have these barycentric coordinates."""
+    points, weights = simplex_rule(corners.shape[-1] - 1, 2)
+    inner = points @ corners
+    return weights @ basis(inner.reshape(-1, inner.shape[-1])).reshape(*inner.shape[:-1], -1)
 
 
 def count_components(space: Space, local: Floats) -> int:
@@ -110,5 +136,6 @@ def _tables(dimension: int) -> tuple[ctypes.Array[ctypes.c_int64], list[np.ndarr
     points, values, facets, pieces = _subdivision(dimension)
     slopes = np.linalg.inv(points[pieces[:, 1:], 1:] - points[pieces[:, :1], 1:])
     sides = [np.bitwise_and.reduce(facets[np.delete(pieces, k, axis=1)], axis=1) for k in range(dimension + 1)]
-    arrays = [np.ascontiguousarray(table) for table in (values, slopes, pieces, np.column_stack(sides))]
-    return (ctypes.c_int64 * 6)(len(points), len(pieces), *(array.ctypes.data for array in arrays)), arrays
+    tables = values, slopes, pieces, np.column_stack(sides), _basis_means(points[pieces])
+    arrays = [np.ascontiguousarray(table) for table in tables]
+    return (ctypes.c_int64 * 7)(len(points), len(pieces), *(array.ctypes.data for array in arrays)), arrays

@@ -15,6 +15,7 @@ from chcda.jobs.job import Job
 from chcda.jobs.readings_out import ReadingsOut
 from chcda.jobs.run_state import RunState, restore_solvers
 from chcda.physics.base import Physics
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.problem.experiment import Experiment
 from chcda.problem.problem import Problem
 from chcda.results.checkpoint import Adaptation, Contents, OnMesh, write_checkpoint
@@ -59,7 +60,8 @@ class Recorder:
         taken = problem.checkpoint.snapshots if problem.checkpoint else []
         names = [name for one, form in self._forms.items() for name in names_in_files(form, one).values()]
         self._snapshots = Snapshots(self._comm, job.folder, names, taken, list(self._apart), adaptivity is not None)
-        self._morphology = Morphology(self._comm, job.folder, list(self._simulation.trajectories))
+        flow_dimension = problem.space.dimension if isinstance(problem.form, TwoPhaseFlow) else 0
+        self._morphology = Morphology(self._comm, job.folder, list(self._simulation.trajectories), flow_dimension)
         instrument = experiment.instrument if self._settings.observations_out else None
         self._readings = ReadingsOut(problem, instrument, job.folder) if instrument else None
         self.history, self.row = History([], np.empty(0)), dict[str, float]()
@@ -192,7 +194,12 @@ class Recorder:
         fields = dict(self._functions(state.snapshot_functions, self._forms))
         phis = {name: levels.phi() for name, levels in state.levels.items()}
         self._snapshots.take(clock.step, clock.time, fields, self._layouts())
-        self._morphology.take(clock.time, self._problem.space, phis)
+        velocities = {
+            name: form.speed * form.velocity(state.levels[name].states[0])
+            for name, form in self._forms.items()
+            if isinstance(form, TwoPhaseFlow)
+        }
+        self._morphology.take(clock.time, self._problem.space, phis, velocities)
 
     def _functions(
         self, select: Callable[[Physics, str], Functions], trajectories: Iterable[str]

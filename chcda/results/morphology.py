@@ -2,6 +2,7 @@
 
 length = |Ω| / interface is the usual measure of a coarsening structure; it grows as t^(1/3).
 With boxes of 1.25 ε, a circle of radius 5 ε has its area and perimeter within 0.03%, and a sphere within 0.2%.
+With flow, the table also has the phase's circularity, its centre and its velocity.
 """
 
 import math
@@ -18,6 +19,7 @@ from chcda.results.checkpoint import Checkpoint
 from chcda.results.folder import Folder, step_file
 from chcda.results.history import History
 from chcda.results.layout import FileOrder
+from chcda.results.phase_motion import centre_and_velocity
 from chcda.results.store import DamagedFile, reading
 from chcda.results.tables import ResultTable
 from chcda.support.arrays import Floats
@@ -33,16 +35,28 @@ DATASET = "morphology"
 ROUND_OFF, SOLVER_ERROR = 1e-12, 1e-8
 
 
+def quantities_of_flow(dimension: int) -> list[str]:
+    return ["circularity", *(f"{name}_{axis}" for name in ("centre", "velocity") for axis in "xyz"[:dimension])]
+
+
 @logged("chcdaMorphology")
-def measure(space: Space, phi: Floats) -> list[float]:
-    """Collective. The QUANTITIES of a field whose phases are ±1. Without an interface, the length is NaN."""
+def measure(space: Space, phi: Floats, velocity: Floats | None = None) -> list[float]:
+    """Collective. The QUANTITIES of a field whose phases are ±1, and with a velocity those of flow after them.
+
+    Without an interface, the length and the circularity are NaN.
+    """
     largest = space.comm.allreduce(float(abs(phi).max(initial=0)), MPI.MAX)
     local = space.with_ghosts(np.where(abs(phi) > max(ROUND_OFF, SOLVER_ERROR * largest), phi, 0.0))
     inside, interface = level_set.measures(space, local)
     # The two sums of the cells' measures differ by round-off, and one phase alone should give exactly 1.
     fraction = round(inside / space.measure, 10) if not interface else inside / space.measure
     length = space.measure / interface if interface else math.nan
-    return [fraction, interface, length, level_set.count_components(space, local)]
+    row = [fraction, interface, length, level_set.count_components(space, local)]
+    if velocity is None:
+        return row
+    # The circumference of the circle with this area, or the area of the sphere with this volume.
+    least = math.sqrt(4 * math.pi * inside) if space.dimension == 2 else (36 * math.pi * inside**2) ** (1 / 3)
+    return [*row, least / interface if interface else math.nan, *centre_and_velocity(space, local, velocity)]
 
 
 def rows_in(folder: Folder) -> Floats:
@@ -55,31 +69,35 @@ def rows_in(folder: Folder) -> Floats:
 
 
 def joined(earlier: Floats, later: Floats, time: float) -> Floats:
-    """The earlier rows up to this time, and then the later ones."""
+    """The earlier rows up to this time, and then the later ones, which may have the columns of flow too."""
     earlier = earlier[earlier[:, 0] <= time]
+    earlier = np.pad(earlier, ((0, 0), (0, later.shape[1] - earlier.shape[1])), constant_values=np.nan)
     return np.vstack([earlier, later[later[:, 0] > earlier[:, 0].max(initial=-np.inf)]])
 
 
 class Morphology:
     """The table for `phi`, or for each member of a sweep. Every method but `datasets` is collective."""
 
-    def __init__(self, comm: MPI.Comm, folder: Folder, names: Sequence[str]) -> None:
+    def __init__(self, comm: MPI.Comm, folder: Folder, names: Sequence[str], flow_dimension: int = 0) -> None:
         self._comm, self._folder = comm, folder
         self._names = [name for name in names if name.startswith("phi")]
-        columns = [quantity + name.removeprefix("phi") for name in self._names for quantity in QUANTITIES]
+        quantities = [*QUANTITIES, *(quantities_of_flow(flow_dimension) if flow_dimension else ())]
+        columns = [quantity + name.removeprefix("phi") for name in self._names for quantity in quantities]
         self._table = History(["time", *columns], np.empty(0))  # It has its rows on rank 0 alone.
         self._is_open = False
 
-    def take(self, time: float, space: Space, fields: Mapping[str, Floats]) -> None:
-        """Adds a row. The `fields` are scaled, so that their phases are ±1."""
-        row = self._row(time, space, fields)
+    def take(self, time: float, space: Space, fields: Mapping[str, Floats], velocities: Mapping[str, Floats]) -> None:
+        """Adds a row. The `fields` are scaled, so that their phases are ±1, and their `velocities` are not."""
+        row = self._row(time, space, fields, velocities)
         with together(self._comm):
             if self._comm.rank == 0:
                 self._table.append(row)
                 self._open()
 
-    def _row(self, time: float, space: Space, fields: Mapping[str, Floats]) -> list[float]:
-        return [time, *(value for name in self._names for value in measure(space, fields[name]))]
+    def _row(
+        self, time: float, space: Space, fields: Mapping[str, Floats], velocities: Mapping[str, Floats]
+    ) -> list[float]:
+        return [time, *(value for name in self._names for value in measure(space, fields[name], velocities.get(name)))]
 
     def _open(self) -> None:
         if not self._is_open:
@@ -105,7 +123,7 @@ class Morphology:
                     warn(f"{damage}. {self._folder.morphology.name} has no row for it.")
                     continue
                 fields = {name: scaled(field) for name, field in fields.items()}
-                rows = np.vstack([rows, self._row(time, layout.space, fields)])
+                rows = np.vstack([rows, self._row(time, layout.space, fields, {})])
         with together(self._comm), writing(self._folder.morphology):
             if self._comm.rank == 0 and len(rows):
                 if self._folder.fit.exists():  # The rows of learn's movie stand before those of its forecast.

@@ -11,11 +11,12 @@ typedef long long truths __attribute__((vector_size(sizeof(lanes))));
 
 /* A cell is cut into `pieces` equal simplices. `basis` has ψ at their `points`, and `corners` the points of each.
  * `slopes` takes the rises from a piece's first corner to ∂u/∂λₐ. Bit k of `facets` says that the piece's side opposite
- * a corner lies in the cell's facet λₖ = 0. */
+ * a corner lies in the cell's facet λₖ = 0. `means` has the mean of ψ on each piece. */
 typedef struct {
     long points, pieces;
     const double *basis, *slopes;
     const int *corners, *facets;
+    const double *means;
 } Subdivision;
 
 INLINE lanes where(truths condition, lanes yes, lanes no) {
@@ -66,10 +67,12 @@ INLINE truths runs_along_wall(int d, const lanes *u, const int *facets, truths w
 }
 
 INLINE void level_loop(int d, const Subdivision *parts, long count, const int *cells, const int *cell_nodes,
-                       const double *volumes, const double *gradients, const int *walls, const double *u, double *out) {
+                       const double *volumes, const double *gradients, const int *walls, const double *u, double *out,
+                       double *integrals) {
     const int n = node_count(d);
     for (long first = 0; first < count; first += LANES) {
         lanes nodal[MOST_NODES], directions[3][3], values[MOST_LATTICE_POINTS], shares = {0}, levels = {0};
+        lanes of_basis[MOST_NODES] = {{0}};
         truths on_walls;
         int has_walls = 0;
         for (int lane = 0; lane < LANES; lane++) {
@@ -104,18 +107,21 @@ INLINE void level_loop(int d, const Subdivision *parts, long count, const int *c
             if (has_walls)
                 density = where(runs_along_wall(d, at, parts->facets + piece * (d + 1), on_walls), (lanes){0}, density);
             shares += share, levels += density * square_root(steepness);
+            if (integrals) UNROLLED for (int i = 0; i < n; i++) of_basis[i] += share * parts->means[piece * n + i];
         }
         for (int lane = 0; lane < LANES && first + lane < count; lane++) {
             const double volume = volumes[cells[first + lane]] / parts->pieces;
             out[0] += volume * shares[lane], out[1] += volume * levels[lane];
+            for (int i = 0; integrals && i < n; i++) integrals[(first + lane) * n + i] = volume * of_basis[i][lane];
         }
     }
 }
 
-/* Adds both measures, over the listed cells. Bit k of `walls` says that a cell's facet λₖ = 0 is a wall. */
+/* Adds both measures, over the listed cells. Bit k of `walls` says that a cell's facet λₖ = 0 is a wall.
+ * Unless `integrals` is null, it gets ∫ψ over the set in each of these cells. */
 KERNEL(measure_level_set)(int d, const Subdivision *parts, long count, const int *cells, const int *cell_nodes,
                           const double *volumes, const double *gradients, const int *walls, const double *u,
-                          double *out) {
-    if (d == 2) level_loop(2, parts, count, cells, cell_nodes, volumes, gradients, walls, u, out);
-    else level_loop(3, parts, count, cells, cell_nodes, volumes, gradients, walls, u, out);
+                          double *out, double *integrals) {
+    if (d == 2) level_loop(2, parts, count, cells, cell_nodes, volumes, gradients, walls, u, out, integrals);
+    else level_loop(3, parts, count, cells, cell_nodes, volumes, gradients, walls, u, out, integrals);
 }
