@@ -1,6 +1,5 @@
 """From the options of chcda design to its eigenproblem, on a mesh that is fine enough. All of it is collective."""
 
-import functools
 import math
 from collections.abc import Iterator
 from dataclasses import fields, replace
@@ -31,7 +30,7 @@ from chcda.problem.scheme import reason_not_to_factor
 from chcda.support.arrays import Floats
 from chcda.support.errors import InputError
 from chcda.support.parallel import on_root
-from chcda.support.reporter import Reporter
+from chcda.support.reporter import Reporter, UnrepeatingReporter
 from chcda.support.runtime import MPI
 
 LAYOUT_OPTIONS = ("sensors", "sensors_grid", "sensors_count")
@@ -98,21 +97,14 @@ def _design_defaults(texts: dict[str, str]) -> dict[str, str]:
     return defaults
 
 
-class _WithoutRepeats:
-    """A reporter that warns of each thing once, though the problem may be made again on a finer mesh."""
-
-    def __init__(self, reporter: Reporter) -> None:
-        self._reporter = reporter
-        self.warn, self.notice = functools.cache(reporter.warn), functools.cache(reporter.notice)
-
-    def __getattr__(self, name: str) -> object:
-        return getattr(self._reporter, name)
-
-
 class DesignProblem:
     """A problem, the uniform states about which its errors are judged, and the eigenproblem for that."""
 
-    def __init__(self, request: Request, texts: dict[str, str]) -> None:
+    def __init__(self, request: Request, texts: dict[str, str], unrepeating: UnrepeatingReporter) -> None:
+        """The problem speaks through `unrepeating`, since it may be made again on a finer mesh."""
+        self._request, self._unrepeating = request, unrepeating
+        unrepeating.begin_build()
+        request = replace(request, reporter=cast(Reporter, unrepeating))
         self.problem = problem = Problem(request, texts | _design_defaults(texts), TRAJECTORIES)
         self.settings, self.space, self.material, self._texts = problem.settings, problem.space, problem.material, texts
         if reason := reason_not_to_factor(self.settings, self.space, TRAJECTORIES, problem.capacity.memory, False):
@@ -136,7 +128,7 @@ class DesignProblem:
     @classmethod
     def resolving_growth(cls, request: Request, texts: dict[str, str]) -> "DesignProblem":
         """The problem, on a mesh that shows every wave that grows."""
-        design = cls(replace(request, reporter=cast(Reporter, _WithoutRepeats(request.reporter))), texts)
+        design = cls(request, texts, UnrepeatingReporter(request.reporter))
         factor = design.mesh_error.at_the_threshold(design.states[0])
         return design if factor == 1 else design.finer(factor, "the waves that grow")
 
@@ -149,10 +141,10 @@ class DesignProblem:
                 f"the mesh is too coarse for {subject}, and needs {option}. Give that if you mean it, or check that "
                 f"the mesh and the interface length, {self.material.epsilon:.3g}, are in the same units."
             )
-        request = self.problem.request
+        request = self._request  # Its own reporter tells of every refinement, though they differ only in numbers.
         if name == "dm_refine" or name in request.given:
             request.reporter.notice(f"the mesh is too coarse for {subject}, so design takes {option}.")
-        return DesignProblem(request, self._texts | {name: text})
+        return DesignProblem(request, self._texts | {name: text}, self._unrepeating)
 
     def is_cheap_to_refine(self, factor: float) -> bool:
         return self._nodes_if_finer(factor) <= CHEAP_NODES[self.space.dimension]

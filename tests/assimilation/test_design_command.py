@@ -12,6 +12,10 @@ from matplotlib.image import imread
 from processes import Running, all_done, assert_refused, many, once
 
 import chcda
+from chcda.cli.terminal import Terminal
+from chcda.options.request import Request
+from chcda.problem.design import DesignProblem
+from chcda.support.interrupts import Interrupts
 
 BOTH = "(3) = {Surface{1}; Delete;}{Surface{2}; Delete;};"
 GEOMETRIES = {
@@ -108,6 +112,14 @@ def test_it_says_what_omega_works_or_that_none_does(designs):
     assert wide["least_omega"] is None and "No omega helps" in outcomes["wide"].stdout
     assert "linear worst case and no proof" in outcomes["square"].stdout
     assert "too coarse" in outcomes["coarse"].stdout and "-mesh_n 4" not in outcomes["coarse"].stdout
+
+
+def test_each_refinement_is_told_and_a_warning_is_not_repeated(capsys):
+    given = {"epsilon": "1", "mesh_length": "4", "mesh_n": "4", "scheme": "mixed", "penalty": "9"}
+    request = Request.of("design", given, {}, Terminal(True, "none"), Interrupts())
+    DesignProblem.resolving_growth(request, given).finer(1.5, "a test").finer(1.5, "a test")
+    said = "".join(capsys.readouterr())
+    assert said.count("too coarse for a test") == 2 and said.count("does not use -penalty") == 1
 
 
 def test_a_peak_of_the_mobility_sets_omega_and_the_offered_twin_has_it(designs):
