@@ -115,36 +115,33 @@ VECTORISED void interpolate_nested(int d, const Pairs *pairs, long nodes, const 
     else interpolate(3, pairs, sources, before, after);
 }
 
-INLINE void compare(int d, const Pairs *pairs, const double *volumes, const double *mass, const Pack *before,
-                    const Pack *after, Pack *moments, Pack *squares) {
+INLINE void add_moments(int d, const Pairs *pairs, const double *volumes, const double *mass, const Pack *before,
+                        const Pack *after, Pack *moments) {
     const int n = nodes_of(d);
     for (long i = 0; i < pairs->count; i++) {
-        if (moments && pairs->depths[i] >= 0) continue;
+        if (pairs->depths[i] >= 0) continue;
         Pair pair;
         read_pair(d, pairs, i, &pair);
-        const double volume = volumes[pairs->new[i]] / (double)(1L << (pair.depth < 0 ? -pair.depth : 0));
+        const double volume = volumes[pairs->new[i]] / (double)(1L << -pair.depth);
         Pack gaps[MOST_NODES], weighted[MOST_NODES];
         for (int j = 0; j < n; j++)
-            gaps[j] = pair.depth > 0 ? combined(d, pair.basis[j], before, pair.old_nodes) - after[pair.new_nodes[j]]
-                                     : before[pair.old_nodes[j]] - combined(d, pair.basis[j], after, pair.new_nodes);
+            gaps[j] = before[pair.old_nodes[j]] - combined(d, pair.basis[j], after, pair.new_nodes);
         for (int j = 0; j < n; j++) {
             weighted[j] = (Pack){0};
             for (int k = 0; k < n; k++) weighted[j] += mass[j * n + k] * gaps[k];
             weighted[j] *= volume;
         }
         for (int k = 0; k < n; k++)
-            if (moments)
-                for (int j = 0; j < n; j++) moments[pair.new_nodes[k]] += pair.basis[j][k] * weighted[j];
-            else squares[pairs->new[i]] += gaps[k] * weighted[k];
+            for (int j = 0; j < n; j++) moments[pair.new_nodes[k]] += pair.basis[j][k] * weighted[j];
     }
 }
 
-/* With `moments`, adds ∫ (before − after) ψ over the coarsened cells to each new node. Otherwise it adds
- * ∫ (before − after)² to `squares`, for each new cell. `mass` is the mass matrix of a cell of measure 1. */
-VECTORISED void compare_nested(int d, const Pairs *pairs, const double *volumes, const double *mass, const Pack *before,
-                               const Pack *after, Pack *moments, Pack *squares) {
-    if (d == 2) compare(2, pairs, volumes, mass, before, after, moments, squares);
-    else compare(3, pairs, volumes, mass, before, after, moments, squares);
+/* Adds ∫ (before − after) ψ over the coarsened cells to each new node. `mass` is the mass matrix of a cell of
+ * measure 1. */
+VECTORISED void add_lost_moments(int d, const Pairs *pairs, const double *volumes, const double *mass,
+                                 const Pack *before, const Pack *after, Pack *moments) {
+    if (d == 2) add_moments(2, pairs, volumes, mass, before, after, moments);
+    else add_moments(3, pairs, volumes, mass, before, after, moments);
 }
 
 INLINE void add_products(int n, long cells, const int *nodes, const double *volumes, const double *matrix,

@@ -71,21 +71,10 @@ class Projection:
                 space.dimension, self._pairs, space.local, self._sources, before, after
             )
             if inverse_mass:
-                self._compare(before, after, moments=inverse_mass.new_moments())
+                self._add_lost_moments(before, after, inverse_mass.new_moments())
                 inverse_mass.add_to(after)
             projections[some] = after[: space.owned, : some.stop - some.start].T
         return projections if rows is functions else projections[0]
-
-    def squared_changes(self, before: Functions, after: Functions) -> Floats:
-        """∫ (after − before)² over each own new cell, for one old and one new function or for rows of them."""
-        space, rows = self._new, _as_rows(before)
-        new, changes = np.empty((space.local, PACK)), np.empty((len(rows), space.mesh.owned_cells))
-        for some, old in self._on_old_cells(rows):
-            _pack(space, _as_rows(after)[some], new)
-            squares = np.zeros((space.mesh.owned_cells, PACK))
-            self._compare(old, new, squares=squares)
-            changes[some] = squares[:, : some.stop - some.start].T
-        return changes if rows is before else changes[0]
 
     def _on_old_cells(self, functions: Functions) -> Iterator[tuple[slice, Floats]]:
         """Each pack of functions at the old space's local nodes, and then at those of the cells from other ranks."""
@@ -98,10 +87,10 @@ class Projection:
             values[space.local :] = far.reshape(-1, PACK)
             yield some, values
 
-    def _compare(self, old: Floats, new: Floats, moments: Floats | None = None, squares: Floats | None = None) -> None:
-        space, sums = self._new, (None if one is None else address(one) for one in (moments, squares))
-        kernel("compare_nested", "int, long[], double[], double[], double[], double[], pointer, pointer")(
-            space.dimension, self._pairs, space.volumes, reference_mass(space.dimension), old, new, *sums
+    def _add_lost_moments(self, old: Floats, new: Floats, moments: Floats) -> None:
+        space = self._new
+        kernel("add_lost_moments", "int, long[], double[], double[], double[], double[], double[]")(
+            space.dimension, self._pairs, space.volumes, reference_mass(space.dimension), old, new, moments
         )
 
 

@@ -45,11 +45,12 @@ def change(request):
     return old, old_space, new, Space(new.mesh), np.random.default_rng(2).normal(size=old_space.owned)
 
 
-def test_what_is_lost_is_orthogonal_to_the_new_space(change):
-    """By quadrature on the finer of each two cells, which are found by their places."""
-    old, old_space, new, new_space, function = change
-    project = Projection(old, old_space, new, new_space, tolerance=1e-13)
-    projected, parts = project(function), []
+def gaps_between(old_space, before, new_space, after):
+    """before − after, by quadrature on the finer of each two cells, which are found by their places.
+
+    It gives the gaps at the points, the points' weights, and the moments of the gaps against the new basis.
+    """
+    parts = []
     for space, other, share in (old_space, new_space, 0.99), (new_space, old_space, 1.01):
         is_finer = space.volumes < share * other.volumes[holders(other, space.mesh.corners.mean(axis=1))]
         parts.append((space.mesh.corners[is_finer], space.volumes[is_finer]))
@@ -58,15 +59,23 @@ def test_what_is_lost_is_orthogonal_to_the_new_space(change):
     points, weights = points @ corners, np.outer(volumes, weights)
     old_cells, cells = (holders(space, corners.mean(axis=1)) for space in (old_space, new_space))
     values, nodes = basis_at(new_space, cells, points), new_space.cell_nodes[cells]
-    gaps = np.einsum("cqi,ci->cq", basis_at(old_space, old_cells, points), function[old_space.cell_nodes[old_cells]])
-    gaps -= np.einsum("cqi,ci->cq", values, projected[nodes])
+    gaps = np.einsum("cqi,ci->cq", basis_at(old_space, old_cells, points), before[old_space.cell_nodes[old_cells]])
+    gaps -= np.einsum("cqi,ci->cq", values, after[nodes])
+    return gaps, weights, np.bincount(nodes.ravel(), np.einsum("cqi,cq->ci", values, weights * gaps).ravel())
 
-    moments = np.bincount(nodes.ravel(), np.einsum("cqi,cq->ci", values, weights * gaps).ravel())
+
+def squared_change(*functions_on_spaces):
+    gaps, weights, _ = gaps_between(*functions_on_spaces)
+    return (weights * gaps**2).sum()
+
+
+def test_what_is_lost_is_orthogonal_to_the_new_space(change):
+    *meshes, function = change
+    old_space, new_space = meshes[1::2]
+    exact, by_default = Projection(*meshes, tolerance=1e-13)(function), Projection(*meshes)(function)
+    gaps, weights, moments = gaps_between(old_space, function, new_space, exact)
     assert abs(moments).max() < 1e-11 * new_space.volumes.min() and abs(gaps).max() > 1
-    squares = np.bincount(cells, (weights * gaps**2).sum(axis=1))
-    np.testing.assert_allclose(project.squared_changes(function, projected), squares, rtol=1e-8, atol=1e-20)
-    by_default = project.squared_changes(function, Projection(old, old_space, new, new_space)(function)).sum()
-    assert 1 <= by_default / squares.sum() < 1 + 1e-5
+    assert 1 <= squared_change(old_space, function, new_space, by_default) / (weights * gaps**2).sum() < 1 + 1e-5
 
 
 def test_the_integral_is_kept_whatever_the_tolerance(change):
@@ -79,7 +88,7 @@ def test_refining_changes_nothing_and_coarsening_undoes_it(change):
     finer = old.adapted(old.levels + old.mesh.cell_ids % 3)
     finer_space = Space(finer.mesh)
     there = Projection(old, old_space, finer, finer_space)
-    assert there.squared_changes(function, there(function)).sum() < 1e-28
+    assert squared_change(old_space, function, finer_space, there(function)) < 1e-28
     np.testing.assert_allclose(Projection(finer, finer_space, old, old_space)(there(function)), function, atol=1e-13)
 
 
