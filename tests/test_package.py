@@ -10,6 +10,10 @@ from launch import ENVIRONMENT, ROOT, python
 def test_wheel_runs_a_twin_away_from_the_checkout(tmp_path):
     pip = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
     environment = ENVIRONMENT | {"PATH": f"{os.path.dirname(sys.executable)}{os.pathsep}{ENVIRONMENT['PATH']}"}
+    # Optimising the kernels would take most of a minute. All other tests run the optimised ones, from the same recipe.
+    (tmp_path / "unoptimised").write_text('#!/bin/sh\nexec "$@" -O0\n')
+    (tmp_path / "unoptimised").chmod(0o755)
+    environment["CMAKE_C_COMPILER_LAUNCHER"] = str(tmp_path / "unoptimised")
     build = ["wheel", "--no-deps", "--no-build-isolation", "--wheel-dir", tmp_path, ROOT]
     subprocess.run([*pip, *build], check=True, env=environment)
     install = ["install", "--no-deps", "--no-index", "--target", tmp_path / "site", *tmp_path.glob("*.whl")]
