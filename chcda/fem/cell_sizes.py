@@ -25,7 +25,7 @@ class WantedSizes:
     """No cell is to be larger than `at_corners`, which is linear in each own cell, unless it is down to `finest`."""
 
     at_corners: Floats
-    finest: float
+    finest: Floats | float  # for each own cell, or for all
     cells: int  # an estimate of how many that makes, on all ranks
     is_met: bool = False  # whether the present mesh is good enough
 
@@ -55,11 +55,29 @@ class SizeField:
         space = self._space
         return Halo.of_numbers(space.comm, space.starts, space.global_numbers[space.owned :])
 
-    def graded(self, limits: Floats, slope: float, finest: float, may_coarsen: bool = True) -> WantedSizes:
+    def graded(
+        self, limits: Floats, slope: float, finest: float, may_coarsen: bool = True, strict: Floats | None = None
+    ) -> WantedSizes:
         """The largest sizes that keep each own cell's limit at its corners, and rise by at most `slope` along edges.
 
-        A limit below `finest` thus asks for a margin of finest cells around its own.
+        A limit below `finest` thus asks for a margin of finest cells around its own. Further `strict` limits are kept
+        even if they are below `finest`.
         """
+        space, at_corners, floors = self._space, self._at_corners(limits, slope), np.full((len(limits), 1), finest)
+        if strict is not None:
+            strict = self._at_corners(strict, slope)
+            floors = strict.min(axis=1, keepdims=True).clip(max=finest)
+            at_corners = np.minimum(np.where(floors < finest, at_corners.clip(finest), at_corners), strict)
+        # A new cell must suit its worst corner, which is about half its size from its centre.
+        typical = (at_corners / (1 + slope / 2)).clip(floors).mean(axis=1)
+        if not may_coarsen:
+            at_corners = np.minimum(at_corners, ROUNDING * self.boxes[:, None])
+            typical = np.minimum(typical, ROUNDING * self.boxes)
+            floors = floors if strict is None else np.minimum(floors, ROUNDING * self.boxes[:, None])
+        counts = np.exp2(np.ceil(space.dimension * np.log2(self.boxes / typical)))
+        return WantedSizes(at_corners, floors[:, 0], 1 + round(space.comm.allreduce(counts.sum())))
+
+    def _at_corners(self, limits: Floats, slope: float) -> Floats:
         space, (ends, lengths) = self._space, self._edges
         sizes, rises = np.full(space.local, space.mesh.diameter), slope * lengths
         order = np.argsort(-limits)  # Of several values for one vertex, the last stays.
@@ -71,11 +89,4 @@ class SizeField:
             self._halo.fetch(sizes[: space.owned], sizes[space.owned :])
             if not space.comm.allreduce(grade(len(rises), ends, rises, sizes)):
                 break
-        at_corners = sizes[self._vertices]
-        # A new cell must suit its worst corner, which is about half its size from its centre.
-        typical = (at_corners / (1 + slope / 2)).clip(finest).mean(axis=1)
-        if not may_coarsen:
-            at_corners = np.minimum(at_corners, ROUNDING * self.boxes[:, None])
-            typical = np.minimum(typical, ROUNDING * self.boxes)
-        counts = np.exp2(np.ceil(space.dimension * np.log2(self.boxes / typical)))
-        return WantedSizes(at_corners, finest, 1 + round(space.comm.allreduce(counts.sum())))
+        return sizes[self._vertices]

@@ -34,7 +34,17 @@ from chcda.support.words import counted
 from chcda.verdicts.verdict import Verdict
 
 # The columns of the history whose last values the summary shows.
-SUMMARISED = ("mass", "energy", "error_l2", "error_2h", "misfit")
+SUMMARISED = [
+    "mass",
+    "energy",
+    "speed",
+    "truth_speed",
+    "error_l2",
+    "error_2h",
+    "error_velocity",
+    "misfit",
+    "misfit_velocity",
+]
 
 
 class TimeRun:

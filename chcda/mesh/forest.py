@@ -53,10 +53,10 @@ class Forest:
         return self._granted(Wishes(wanted), wanted, most_cells or NO_LIMIT)
 
     @logged("chcdaAdapt")
-    def adapted_to_sizes(self, at_corners: Floats, finest: float, most_cells: int | None = None) -> "Forest":
+    def adapted_to_sizes(self, at_corners: Floats, finest: Floats | float, most_cells: int | None = None) -> "Forest":
         """As `adapted`, for a size that is linear in each own cell, and measured as `geometry.boxes` does.
 
-        No cell is larger than that size at any of its corners, unless it is down to `finest`.
+        No cell is larger than that size at any of its corners, unless it is down to its `finest`.
         """
         wishes, least = wishes_of_sizes(self.mesh.corners[: len(self.keys)], self.levels, at_corners, finest)
         return self._granted(wishes, least, most_cells or NO_LIMIT)

@@ -25,7 +25,7 @@ class Wishes(NamedTuple):
         return Wishes(self.levels[cells], None if self.sizes is None else self.sizes.take(cells, axis=0))
 
 
-def wishes_of_sizes(corners: Floats, levels: Ints, at_corners: Floats, finest: float) -> tuple[Wishes, Ints]:
+def wishes_of_sizes(corners: Floats, levels: Ints, at_corners: Floats, finest: Floats | float) -> tuple[Wishes, Ints]:
     """The wishes for sizes that are linear in each cell, and the level that all of a cell's place then has at least."""
     dimension, columns = corners.shape[2], list(at_corners.T)
     measures = abs(determinants(corners)) / (2 if dimension == 2 else 6)

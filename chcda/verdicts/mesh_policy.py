@@ -8,7 +8,6 @@ notable, all interfaces get one more bisection, until they are driven strongly a
 """
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,8 +33,8 @@ COST_OF_A_CHANGE = 10
 # The needless cells are counted once in so many steps, and are ignored below this share. Judgements.
 STEPS_BETWEEN_COUNTS = 10
 HARMLESS_WASTE = 0.1
-# Errors count against at least this part of the largest span of φ so far, so that what has died away is let go. A
-# judgement.
+# Errors count against at least this part of the largest span of φ and of the top speed so far, so that what has died
+# away is let go. A judgement.
 FADED = 0.03
 
 # Interfaces get one more bisection once they lose this share of their speed. With boxes of 1.5 ε, two drops whose radii
@@ -76,6 +75,7 @@ class LastChange:
     largest_span: float = 0.0  # of φ, at this change or an earlier one
     depth: int = 0  # the further bisections that interfaces have against pinning
     judged_age: float = 0.0  # that of the sample which set the depth
+    top_speed: float = 0.0  # of a flow, at this change or an earlier one
 
 
 class MeshPolicy:
@@ -92,7 +92,8 @@ class MeshPolicy:
         self._seen: tuple[list[Floats], float] = [], 0.0
 
     def state(self) -> dict[str, Any]:
-        return dataclasses.asdict(self._last)
+        """Without a flow it has no speed, so that earlier releases can go on from it."""
+        return {name: value for name, value in dataclasses.asdict(self._last).items() if value or name != "top_speed"}
 
     @property
     def depth(self) -> int:
@@ -130,10 +131,12 @@ class MeshPolicy:
         """For a start, `probes` show what lies between the nodes, and `is_supplied` tells of a source or a flux."""
         last, depth = self._last, self._depth(form, records)
         gauge = self._gauge_of(form, depth)
-        limits, spans = zip(*(gauge.limits(*one, is_supplied) for one in itertools.zip_longest(levels, probes)))
-        wanted = gauge.graded(functools.reduce(np.minimum, limits), may_coarsen)
+        limits = [gauge.limits(*one, is_supplied) for one in itertools.zip_longest(levels, probes)]
+        wanted = gauge.graded(limits, may_coarsen)
         judged_age = max(one.last.age for one in records if one.last) if depth != last.depth else last.judged_age
-        self._proposed = LastChange(last.step, wanted.cells, max(last.largest_span, *spans), depth, judged_age)
+        span = max(last.largest_span, *(one.span for one in limits))
+        speed = max(last.top_speed, *(one.top_speed for one in limits))
+        self._proposed = LastChange(last.step, wanted.cells, span, depth, judged_age, speed)
         return wanted
 
     def wanted_at_start(
@@ -163,7 +166,7 @@ class MeshPolicy:
     def _gauge_of(self, form: Form, depth: int) -> SizeGauge:
         rtol = self.rtol / 2 ** (ORDER[form.name] * depth / form.space.dimension)
         if self._gauge is None or self._gauge.form is not form or self._gauge.rtol != rtol:
-            self._gauge = SizeGauge(form, rtol, FADED * self._last.largest_span)
+            self._gauge = SizeGauge(form, rtol, FADED * self._last.largest_span, FADED * self._last.top_speed)
         return self._gauge
 
     @logged("chcdaPolicy")
@@ -171,5 +174,5 @@ class MeshPolicy:
         """That of the newest states. They are asked about twice, as attempted and as accepted."""
         states = [one.states[0] for one in levels]
         if list(map(id, states)) != list(map(id, self._seen[0])):
-            self._seen = states, max(self._gauge_of(form, self._last.depth).excess(one.phi()) for one in levels)
+            self._seen = states, max(self._gauge_of(form, self._last.depth).excess(one) for one in levels)
         return self._seen[1]

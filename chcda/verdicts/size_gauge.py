@@ -9,10 +9,14 @@ Away from there, sizes grow in proportion to the distance. That resolves the che
 with differences that are far too small for the estimate to see.
 
 A new mesh costs many steps, so each moving interface gets a margin of the finest cells ahead of it.
+
+A flow asks for sizes of its own, which flow_gauge.py finds. Its layers at walls may be thinner than an interface.
 """
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +25,11 @@ from chcda.fem.element import basis
 from chcda.fem.roughness import local_errors
 from chcda.physics.cahn_hilliard.forms import Form
 from chcda.physics.cahn_hilliard.material import Material
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.stepping.levels import Levels
 from chcda.support.arrays import Floats, Mask
 from chcda.support.runtime import MPI
+from chcda.verdicts.flow_gauge import FlowSizes
 
 DEFAULT_RTOL = 5e-4
 # The finest box at that tolerance, in the material's finest length, by form and dimension. With the mixed form, a thin
@@ -78,10 +84,19 @@ def finest_box(material: Material, form: str, dimension: int, rtol: float) -> fl
     return FINEST_BOX[form, dimension] * material.finest_length * (rtol / DEFAULT_RTOL) ** (1 / ORDER[form])
 
 
+class SizeLimits(NamedTuple):
+    """The sizes that a trajectory allows in each own cell, and what its errors were counted against."""
+
+    sizes: Floats  # for φ, less the grading across a margin
+    span: float  # of φ
+    of_flow: Floats | None = None
+    top_speed: float = 0.0
+
+
 class SizeGauge:
     """Measures what the states on one mesh ask of its cells. Every public method is collective."""
 
-    def __init__(self, form: Form, rtol: float, least_span: float) -> None:
+    def __init__(self, form: Form, rtol: float, least_span: float, least_speed: float) -> None:
         self.form, self.rtol, self._least_span = form, rtol, max(least_span, LEAST_SPAN)
         space, material, tightening = form.space, form.material, (rtol / DEFAULT_RTOL) ** (1 / 4)
         self._space, self._field, self._nodes = space, SizeField(space), space.cell_nodes[: space.mesh.owned_cells]
@@ -101,18 +116,22 @@ class SizeGauge:
         is_coarse = boxes > self._finest
         self._strictness = is_coarse / np.where(boxes > TAIL_BOXES * self._finest, SLACK, TAIL_ALLOWANCE * TAIL_SLACK)
         self._coarse_nodes = np.flatnonzero(np.bincount(self._nodes[is_coarse].ravel()))
+        self._flow = FlowSizes(form, rtol, boxes, finest, least_speed) if isinstance(form, TwoPhaseFlow) else None
 
-    def excess(self, phi: Floats) -> float:
+    def excess(self, levels: Levels) -> float:
         """The largest error in a cell that could be finer, as a multiple of what it may have."""
-        local, error = self._space.with_ghosts(phi), 0.0
+        local, error = self._space.with_ghosts(levels.phi()), 0.0
         if len(values := local[self._coarse_nodes]):
             errors = local_errors(self._space, local, self._field.boxes) * self._strictness
             error = math.inf if self._is_unstable(values, values).any() else errors.max()
-        span, error = self._span(phi, error)
-        return error / (self._allowed * self._scale(span))
+        span, error = self._span(levels.phi(), error)
+        excess = error / (self._allowed * self._scale(span))
+        if self._flow is None:
+            return excess
+        of_flow = self._flow.excesses(levels.states[0], self._is_steep(local[self._nodes.T])).max(initial=0)
+        return max(excess, self._space.comm.allreduce(of_flow, MPI.MAX) / SLACK)
 
-    def limits(self, levels: Levels, probe: Probe | None, is_supplied: bool) -> tuple[Floats, float]:
-        """The size that a trajectory allows in each own cell, less the grading across its margin; and the span of φ."""
+    def limits(self, levels: Levels, probe: Probe | None, is_supplied: bool) -> SizeLimits:
         space, boxes, finest = self._space, self._field.boxes, self._finest
         local = space.with_ghosts(levels.phi())
         values, errors = local[self._nodes.T.copy()], local_errors(space, local, boxes)
@@ -129,10 +148,22 @@ class SizeGauge:
             )
         is_located = (boxes < LOCATING_FACTOR * finest) | (high - low < self._least_gap / LOCATING_FACTOR)
         sizes = np.where(is_located, np.where(is_unstable, finest, sizes), np.minimum(sizes, boxes / LOCATING_FACTOR))
-        return sizes.clip(finest) - (sizes < BAND_BOXES * finest) * self._grading * margins, span
+        sizes = sizes.clip(finest) - (sizes < BAND_BOXES * finest) * self._grading * margins
+        if self._flow is None:
+            return SizeLimits(sizes, span)
+        of_flow = self._flow.limits(levels.states[0], self._is_steep(values)).clip(boxes / LOCATING_FACTOR)
+        return SizeLimits(sizes, span, of_flow, self._flow.top_speed(levels.states[0]))
 
-    def graded(self, limits: Floats, may_coarsen: bool) -> WantedSizes:
-        return self._field.graded(limits, self._grading, self._finest, may_coarsen)
+    def graded(self, limits: Sequence[SizeLimits], may_coarsen: bool) -> WantedSizes:
+        """The sizes that suit all of these trajectories."""
+        sizes = functools.reduce(np.minimum, (one.sizes for one in limits))
+        of_flows = [one.of_flow for one in limits if one.of_flow is not None]
+        of_flow = functools.reduce(np.minimum, of_flows) if of_flows else None
+        return self._field.graded(sizes, self._grading, self._finest, may_coarsen, of_flow)
+
+    def _is_steep(self, values: Floats) -> Mask:
+        """Whether each own cell is not flat. `values` has a column for each."""
+        return np.asarray(np.ptp(values, axis=0) > FLAT * self._least_gap)
 
     def _span(self, phi: Floats, other: float) -> tuple[float, float]:
         """The span of φ, and the largest of another number on all ranks."""
@@ -152,8 +183,12 @@ class SizeGauge:
         """Each cell's margin, and whether it is unstable or soon will be. `values` has a column for each cell."""
         if not (steps := len(levels.times) - 1):
             return np.full(len(low), FIRST_MARGIN * self._finest), self._is_unstable(low, high)
+        rate = self.form.material.rate
+        if self._flow is not None:
+            # In several steps a flow carries an interface past the whole of its tail, which then shows no speed.
+            steps, rate = 1, max(rate, self._flow.crossing_rate(levels.states[0]))
         change = self._space.with_ghosts(levels.phi() - levels.phi(steps))[self._nodes.T].mean(axis=0) / steps
-        step = (levels.times[0] - levels.times[-1]) / steps * self.form.material.rate
+        step = (levels.times[0] - levels.times[steps]) / steps * rate
         coming = (high - low < FLAT * self._least_gap) * change * max(STEPS_IN_A_MARGIN, FORESIGHT / step)
         # Only the tail ahead of an interface needs a margin. There φ changes towards the side to which it bends.
         at_corners, between = np.split(values, [self._space.dimension + 1])
