@@ -183,7 +183,7 @@ def test_the_readme_leads_to_every_page():
 
 def test_options_in_the_prose_exist():
     petsc = re.compile(
-        "snes_|ksp_|pc_|fieldsplit_|inner_|helmholtz_|dm_|petsc|log_view|ts_view|options_file|prefix|help"
+        "snes_|ksp_|pc_|fieldsplit_|inner_|helmholtz_|flow_|dm_|petsc|log_view|ts_view|options_file|prefix|help"
     )
     named = {name for page in PAGES for name in re.findall(r"`-([a-z_]{3,}(?:2h|NAME)?)", text_of(page))}
     assert [name for name in named - {*OPTIONS, *LISTED, *ALIASES} if not petsc.match(name)] == []

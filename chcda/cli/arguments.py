@@ -20,7 +20,7 @@ _FAMILIES = """
     snes ksp pc mat vec dm is sf petscpartitioner petsc log options malloc memory info on start stop debugger fp no
     error check mpi use draw display viewer matptap matmatmult sub mg fieldsplit npc redundant ritz skip build
     objects citations version history show checkstack checkfunctionlist omp blas gpu device cuda hip x nox prefix
-    random vecscatter petscsection petscviewer orig ref dist inner helmholtz
+    random vecscatter petscsection petscviewer orig ref dist inner helmholtz flow
 """
 PETSC_FAMILIES = frozenset(_FAMILIES.split())
 # Options files that name one another this deeply are taken to go in a circle.

@@ -130,10 +130,12 @@ class FieldLayout:
         dms = [clone_with_fields(dm) for dm in self._dms]
         return dms[0] if len(dms) == 1 else composite(dms, [one.name for one in self.unknowns])
 
-    def rows(self, fields: Sequence[str]) -> PETSc.IS:
-        """Collective. The global rows of these fields that this rank owns, in ascending order."""
-        names = [name for field in fields for name in self.fields[field]]
-        rows = self._first_row + np.flatnonzero(self.packed(dict.fromkeys(names, 1.0)))
+    def rows(self, fields: Sequence[str], among: Sequence[str]) -> PETSc.IS:
+        """Collective. This rank's global rows of some `fields`, ascending, in a matrix of those they are `among`."""
+        is_wanted, is_there = (
+            self.packed({name: 1.0 for field in some for name in self.fields[field]}) > 0 for some in (fields, among)
+        )
+        rows = (self.comm.exscan(int(is_there.sum())) or 0) + np.flatnonzero(is_wanted[is_there])
         return PETSc.IS().createGeneral(rows.astype(PETSc.IntType), self.comm)
 
     def view_from_options(self) -> None:

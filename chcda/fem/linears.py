@@ -66,10 +66,21 @@ class LinearSpace(Space):
         return self.sum_ghosts(np.bincount(self.ends.ravel(), np.repeat(load / 2, 2), self.local).astype(float))
 
 
-def linear_interpolation(space: Space, linears: LinearSpace) -> PETSc.Mat:
+def linear_interpolation(space: Space, linears: LinearSpace, components: int = 1) -> PETSc.Mat:
     """Collective. The matrix that takes values at the vertices to values at all nodes, for p-multigrid."""
-    where = np.repeat(np.arange(space.owned), 2), linears.global_numbers[linears.ends.ravel()]
-    rows = sparse.csr_matrix((np.full(linears.ends.size, 0.5), where), (space.owned, linears.size))
+    ends = components * linears.global_numbers[linears.ends][:, None, :] + np.arange(components)[:, None]
+    where = np.repeat(np.arange(components * space.owned), 2), ends.ravel()
+    sizes = [(components * one.owned, components * one.size) for one in (space, linears)]
+    rows = sparse.csr_matrix((np.full(ends.size, 0.5), where), (sizes[0][0], sizes[1][1]))
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    sizes = (space.owned, space.size), (linears.owned, linears.size)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.comm)
+    return PETSc.Mat().createAIJ(sizes, components, csr=csr, comm=space.comm)
+
+
+def rigid_motions(space: Space) -> PETSc.NullSpace:
+    """Collective. The translations and rotations of a vector on this space, which algebraic multigrid must keep."""
+    arms = (space.positions[: space.owned] - space.mesh.bounds.mean(axis=0)) / space.mesh.diameter
+    coordinates = PETSc.Vec().createMPI((arms.size, None), space.dimension, space.comm)
+    coordinates.array_w[:] = arms.ravel()
+    motions = PETSc.NullSpace().createRigidBody(coordinates)
+    coordinates.destroy()
+    return motions

@@ -250,7 +250,7 @@ class Problem:
             self.form.layout.view_from_options()
             if isinstance(self.form, TwoPhaseFlow):
                 warn_of_free_fall(self.form, warn)
-        has_multigrid = self.form.layout.primary == ("c",)
+        has_multigrid = self.flow is not None or self.form.layout.primary == ("c",)
         self.iterative = settings.solver == "iterative" or (has_multigrid and against_factoring is not None)
         if isinstance(self.form, InteriorPenalty) and settings.penalty is not None and checkpoint is None and is_first:
             check_given_penalty(self.form, settings.penalty, against_factoring, warn)

@@ -4,6 +4,7 @@ The flow's block is a Stokes problem without convection. The mixture's is its ow
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Protocol
 
 from chcda.linalg.cholesky.factorisation import Cholesky, NotDefinite
@@ -12,7 +13,7 @@ from chcda.physics.flow.momentum import Force, Momentum
 from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.physics.terms import Terms
 from chcda.solvers.direct import Direct
-from chcda.solvers.iterative import Iterative
+from chcda.solvers.iterative import Iterative, needs_a_linear_map
 from chcda.solvers.operators import Operators
 from chcda.support.arrays import Floats
 from chcda.support.errors import SolveError
@@ -24,17 +25,21 @@ class StokesSolver(Protocol):
     """An approximate inverse of `Momentum.matrix`. Every method is collective."""
 
     description: str
-    cycles: int
 
     def renew(self, coefficients: Coefficients, phi: Floats | None, forces: Sequence[Force]) -> None: ...
 
     def solve(self, residual: Floats, correction: Floats) -> None: ...
 
+    def sweep(self, residual: Floats, correction: Floats) -> None:
+        """A linear map, which may be further from the inverse than `solve` is."""
+
+    def view(self, viewer: PETSc.Viewer) -> None: ...
+
 
 class StokesFactor:
     """The Stokes matrix's LDLᵀ factor. A pressure comes after the velocities around it, so it needs no pivoting."""
 
-    description, cycles = "Cholesky", 0
+    description = "Cholesky"
 
     def __init__(self, momentum: Momentum) -> None:
         self._momentum = momentum
@@ -58,6 +63,11 @@ class StokesFactor:
     def solve(self, residual: Floats, correction: Floats) -> None:
         assert self._factor is not None
         self._factor.solve(residual, correction)
+
+    sweep = solve
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII("  chcda's own Cholesky factor\n")
 
 
 class FlowOperators(Operators):
@@ -83,7 +93,7 @@ class FlowBlocks:
 
     @property
     def cycles(self) -> int:
-        return self._stokes.cycles + self._mixture.cycles
+        return self._mixture.cycles
 
     def renew(self, shift: float) -> None:
         physics, operators = self._physics, self.operators
@@ -100,20 +110,36 @@ class FlowBlocks:
     def follow_nudging(self) -> bool:
         return True
 
-    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+    def suit(self, outer: PETSc.KSP) -> None:
+        """Gives a Krylov method a linear map, with no inner solves."""
+        if isinstance(self._mixture, Iterative) and needs_a_linear_map(outer):
+            outer.getPC().setPythonContext(_Linear(self, self._mixture))
+
+    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec, is_linear: bool = False) -> None:
         physics, given, out = self._physics, residual.array_r, correction.array_w
         of_mixture, layout = physics.layout.blocks[0], physics.mixture.layout
-        self._stokes.solve(given[of_mixture.stop :], out[of_mixture.stop :])
+        (self._stokes.sweep if is_linear else self._stokes.solve)(given[of_mixture.stop :], out[of_mixture.stop :])
         rest = given[of_mixture].copy()
         rest[layout.leading] -= physics.transport(self.operators.state, physics.velocity(out))
         if isinstance(self._mixture, Direct):
             self._mixture.solve_each([rest], [out[of_mixture]])
         else:
-            out[of_mixture] = applied(lambda *vectors: self._mixture.apply(pc, *vectors), rest, layout.new_vec)
+            mixture = self._mixture.linear if is_linear else self._mixture
+            out[of_mixture] = applied(partial(mixture.apply, pc), rest, layout.new_vec)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII(f"  block Gauss-Seidel: the flow by {self._stokes.description}, and then the mixture by\n")
+        viewer.printfASCII("  block Gauss-Seidel: the flow by\n")
+        self._stokes.view(viewer)
+        viewer.printfASCII("  and then the mixture by\n")
         self._mixture.view(pc, viewer)
+
+
+class _Linear:
+    """The context of a PETSc PC that applies the cycles of iterative blocks once."""
+
+    def __init__(self, blocks: FlowBlocks, mixture: Iterative) -> None:
+        self.apply, self.view = partial(blocks.apply, is_linear=True), blocks.view
+        self.preSolve = mixture.linear.preSolve
 
 
 Preconditioner = Direct | Iterative | FlowBlocks

@@ -50,6 +50,11 @@ TAKE_ANY_MAP = ("preonly", "richardson", "fgmres", "gcr", "fcg")
 ITERATING, CONVERGED, TOO_MANY_ITERATIONS, NOT_FINITE = 0, 2, -3, -9
 
 
+def needs_a_linear_map(outer: PETSc.KSP) -> bool:
+    """Whether a KSP has one of our preconditioners, and is of a type that takes only a linear one."""
+    return outer.getType() not in TAKE_ANY_MAP and outer.getPC().getType() == PETSc.PC.Type.PYTHON
+
+
 class Iterative:
     """The context of a PETSc PC that is not a linear map.
 
@@ -90,7 +95,7 @@ class Iterative:
 
     def suit(self, outer: PETSc.KSP) -> None:
         """Gives the cycles alone to a Krylov method, which needs a linear map, and does the inner one's work."""
-        if outer.getType() not in TAKE_ANY_MAP and outer.getPC().getType() == PETSc.PC.Type.PYTHON:
+        if needs_a_linear_map(outer):
             outer.getPC().setPythonContext(self.linear)
 
     @logged("chcdaIterative")

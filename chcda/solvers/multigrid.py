@@ -1,4 +1,4 @@
-"""A p-multigrid cycle for the Helmholtz operator a M + ε K on quadratic elements, from PETSc's PCMG.
+"""p-multigrid cycles on quadratic elements, from PETSc's PCMG: for the Helmholtz operator a M + ε K, or a velocity.
 
 Algebraic multigrid does poorly on quadratic elements, so the first coarsening is to the linear ones. Smoothing is by
 Chebyshev polynomials, which are the same on any partition.
@@ -20,6 +20,9 @@ HYPRE_LEAST_BYTES = 2**23
 # The smoother of degree k damps the eigenvalues above this over k² times the largest. A judgement of the factor: a
 # Chebyshev polynomial of degree k damps a range of about k².
 SMOOTHED_RANGE = 0.8
+# Measured on Stokes flow between slip walls: with 2D's usual 0.25 the iterations grow from 24 to 29 over three meshes,
+# and with this from 19 to 20.
+STRENGTH_OF_A_VELOCITY = {"pc_hypre_boomeramg_strong_threshold": 0.5}
 
 
 def has_hypre() -> bool:
@@ -108,21 +111,60 @@ def cycle(
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(matrix)
     ksp.setType(PETSc.KSP.Type.PREONLY)
+    is_light = not symmetric and not given_options(prefix)  # Its options would overrule the user's relax_type_all.
+    algebraic = {"hypre": boomeramg(dimension, is_light), "gamg": _gamg(dimension)}.get(algebraic_type(prefix), {})
+    _set_up_two_levels(ksp, on_linears, interpolation, algebraic, degree, symmetric)
+    return ksp
+
+
+def set_up_for_a_velocity(ksp: PETSc.KSP, interpolation: PETSc.Mat, motions: PETSc.NullSpace, degree: int) -> None:
+    """Collective. Makes a KSP's PC one cycle for its matrix. `motions` are the rigid ones of the linear elements."""
+    matrix, prefix = ksp.getOperators()[1], ksp.getOptionsPrefix()
+    on_linears = matrix.ptap(interpolation)
+    on_linears.setNearNullSpace(motions)
+    on_linears.setOption(PETSc.Mat.Option.SPD, True)
+    if algebraic_type(prefix) == "hypre":
+        require_room_for_hypre(on_linears, on_linears=False)
+    algebraic = {
+        "hypre": {**boomeramg(matrix.getBlockSize(), not given_options(prefix)), **STRENGTH_OF_A_VELOCITY},
+        "gamg": {**_gamg(matrix.getBlockSize()), "ksp_type": "preonly"},
+    }
+    _set_up_two_levels(ksp, on_linears, interpolation, algebraic.get(algebraic_type(prefix), {}), degree, True)
+    on_linears.destroy()
+
+
+def _set_up_two_levels(
+    ksp: PETSc.KSP,
+    on_linears: PETSc.Mat | None,
+    interpolation: PETSc.Mat,
+    algebraic: Defaults,
+    degree: int,
+    symmetric: bool,
+) -> None:
     pc = ksp.getPC()
     pc.setType(PETSc.PC.Type.MG)
     pc.setMGLevels(2)
     pc.setMGInterpolation(1, interpolation)
     if on_linears is not None:
         pc.getMGCoarseSolve().setOperators(on_linears)
-    is_light = not symmetric and not given_options(prefix)  # Its options would overrule the user's relax_type_all.
-    algebraic = {"hypre": boomeramg(dimension, is_light), "gamg": _gamg(dimension)}.get(algebraic_type(prefix), {})
     coarse = _prefixed("mg_coarse_", {"ksp_type": "preonly", **algebraic})
     smoother = _prefixed("mg_levels_", _chebyshev(degree, SMOOTHED_RANGE / degree**2))
     kind, galerkin = "multiplicative" if symmetric else "kaskade", "none" if on_linears else "both"
-    with defaults(prefix, {"pc_mg_galerkin": galerkin, "pc_mg_type": kind, **smoother, **coarse}):
+    with defaults(ksp.getOptionsPrefix(), {"pc_mg_galerkin": galerkin, "pc_mg_type": kind, **smoother, **coarse}):
         ksp.setFromOptions()
         ksp.setUp()
-    return ksp
+
+
+def set_up_for_a_laplacian(pc: PETSc.PC, dimension: int) -> None:
+    """Collective. Makes a PC one algebraic cycle for its matrix, which is on linear elements and may be negative."""
+    prefix = pc.getOptionsPrefix()
+    kind = PETSc.Options(prefix).getString("pc_type", "hypre" if has_hypre() else "gamg")
+    if kind == "hypre":
+        require_room_for_hypre(pc.getOperators()[1], on_linears=False)
+    gamg = {name: value for name, value in _gamg(dimension).items() if "esteig_ksp" not in name}
+    with defaults(prefix, {"hypre": boomeramg(dimension, not given_options(prefix)), "gamg": gamg}.get(kind, {})):
+        pc.setFromOptions()
+        pc.setUp()
 
 
 def smooth_with(cycle: PETSc.KSP, quicker: PETSc.Mat) -> None:

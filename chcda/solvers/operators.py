@@ -6,7 +6,7 @@ changed so much that the extra iterations cost more than a new factor.
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +57,8 @@ class Operators:
         self.lagged: Floats | None = None
         self._present: Floats | None = None
         self._lagged_coefficients, self._drift = np.empty(0), 1.0
+        # Each is called after a renewal, to renew a matrix that goes with P.
+        self.followers: list[Callable[[Operators], object]] = []
 
     @property
     def is_symmetric(self) -> bool:
@@ -134,6 +136,8 @@ class Operators:
         if self._present is not None:
             self.lagged = self.physics.space.with_ghosts(self._present)
             self._lagged_coefficients, self._drift = self.physics.symbol(self.shift, self.split, self._present), 1.0
+        for follower in self.followers:
+            follower(self)
         return self.shift
 
     def renew(self, shift: float, sparse_only: bool) -> PETSc.Mat:
@@ -176,13 +180,14 @@ class Unassembled:
     def __init__(self, operators: Operators) -> None:
         self._operators, self._shift = operators, math.nan
         self._matrix: PETSc.Mat | None = None
+        self._lagged: Floats | None = None
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         operators = self._operators
-        if self._matrix is None or self._shift != operators.shift:
-            self._shift = operators.shift
+        if self._matrix is None or self._shift != operators.shift or self._lagged is not operators.lagged:
+            self._shift, self._lagged = operators.shift, operators.lagged
             self._matrix = operators.physics.preconditioning_matrix(
-                self._shift, operators.split, None, operators.terms.derivative(), self._matrix
+                self._shift, operators.split, self._lagged, operators.terms.derivative(), self._matrix
             )
         self._matrix.mult(x, y)
 

@@ -11,7 +11,7 @@ Defaults = Mapping[str, object]
 # The prefix of chcda's own solvers, such as the one that checks the user's. No option may reach them.
 NO_OPTIONS = "chcda_private_"
 # How the names of the options that reach a step's solver begin.
-STEP_SOLVER = "snes_|ksp_|pc_|npc_|fieldsplit_|inner_|helmholtz_"
+STEP_SOLVER = "snes_|ksp_|pc_|npc_|fieldsplit_|inner_|helmholtz_|flow_"
 # Monitors and viewers, which print what a solver does and do not change it.
 ONLY_WATCHES = re.compile("_(monitor|view|converged_reason|converged_rate)")
 # The option that makes GMRES orthogonalise twice. PETSc 3.26 renamed it, and prints a warning for the old name.

@@ -54,6 +54,7 @@ class Effort:
     rescues: int = 0  # steps in which Newton's method took over
     overruled: int = 0  # steps that the user's solver called solved, and the default one had to finish
     cycles: int = 0  # pairs of multigrid cycles
+    flow_iterations: int = 0  # of the fieldsplit
     mass_defect: float = 0.0  # the largest error of a step in the mean of φ, before its correction
 
 

@@ -5,12 +5,11 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-from chcda.fem.fields import FieldLayout
 from chcda.physics.norm import NodalNorm
 from chcda.solvers.anderson import NOT_FINITE, ROUND_OFF, Reason, Tolerance, has_stalled
+from chcda.solvers.direct import Direct
+from chcda.solvers.field_splits import split_as_the_options_say
 from chcda.solvers.flow_blocks import Preconditioner
-from chcda.solvers.iterative import Iterative
-from chcda.support.errors import InputError
 from chcda.support.runtime import PETSc
 
 # The default of -snes_stol: a step is solved when the root mean square of the correction to φ is below it.
@@ -48,30 +47,11 @@ def configure(snes: PETSc.SNES, kind: str, preconditioner: Preconditioner) -> No
     snes.setFromOptions()
     ksp.setFromOptions()
     if ksp.getPC().getType() == PETSc.PC.Type.FIELDSPLIT:
-        _define_splits(ksp.getPC(), preconditioner.operators.physics.layout)
-    if isinstance(preconditioner, Iterative):
+        split_as_the_options_say(ksp.getPC(), preconditioner.operators)
+    if not isinstance(preconditioner, Direct):
         preconditioner.suit(ksp)
     if snes.getType() != kind:
         snes.setType(kind)
-
-
-def _define_splits(pc: PETSc.PC, layout: FieldLayout) -> None:
-    """Gives PCFIELDSPLIT a split for each field, or those that -pc_fieldsplit_N_fields list, named as PETSc names them.
-
-    It would take them from the DM, but a DM lists rows in the order of its points, and PETSc 3.18 wants them ascending.
-    """
-    options, splits = PETSc.Options(f"{pc.getOptionsPrefix() or ''}pc_fieldsplit_"), list[list[str]]()
-    if any(map(options.hasName, ("block_size", "detect_saddle_point"))):
-        return
-    numbered = {str(number): name for number, name in enumerate(layout.fields)}
-    while text := options.getString(f"{len(splits)}_fields", ""):
-        splits.append([numbered.get(word, word) for word in text.split(",")])
-    splits = splits or [[name] for name in layout.fields]
-    if sorted(name for split in splits for name in split) != sorted(layout.fields):
-        fields = ", ".join(f"{number} ({name})" for number, name in numbered.items())
-        raise InputError(f"-pc_fieldsplit_0_fields and those after it must list each of these fields once: {fields}.")
-    for number, split in enumerate(splits):
-        pc.setFieldSplitIS((split[0] if len(split) == 1 else str(number), layout.rows(split)))
 
 
 class CorrectionTest:

@@ -23,6 +23,7 @@ from chcda.solvers.iterative import Iterative
 from chcda.solvers.operators import Operators
 from chcda.solvers.petsc_defaults import NO_OPTIONS, STEP_SOLVER, given_options
 from chcda.solvers.snes import Effort, NonlinearSolver
+from chcda.solvers.stokes_split import StokesSplit
 from chcda.support.arrays import Floats
 from chcda.support.errors import InputError, SolveError, Warn
 from chcda.support.runtime import PETSc, stage
@@ -52,7 +53,7 @@ MOST_MISSED_SHARE = 0.2
 MOST_DENSE_UNKNOWNS = 5000
 
 # The options after which the iterative solver's preconditioner may be far from P⁻¹.
-ALTERS_THE_PRECONDITIONER = re.compile("inner_|helmholtz_|ksp_diagonal_scale")
+ALTERS_THE_PRECONDITIONER = re.compile("inner_|helmholtz_|flow_|fieldsplit_|pc_fieldsplit_|ksp_diagonal_scale")
 
 
 class StepSolver:
@@ -86,7 +87,9 @@ class StepSolver:
                 return Direct(ExactOperators(physics, terms), precise=True)
             if isinstance(physics, TwoPhaseFlow):
                 mixture = of_one_block(physics.mixture, prefix, may_update=False)
-                return FlowBlocks(FlowOperators(physics, terms), StokesFactor(physics.momentum), mixture)
+                momentum = physics.momentum
+                stokes = StokesSplit(momentum, self.effort, prefix) if iterative else StokesFactor(momentum)
+                return FlowBlocks(FlowOperators(physics, terms), stokes, mixture)
             return of_one_block(physics, prefix, may_update=True)
 
         def of_one_block(physics: Physics, prefix: str, may_update: bool) -> Direct | Iterative:
