@@ -12,8 +12,10 @@ from chcda.jobs.job import Job
 from chcda.jobs.learn_forecast import forecast_past_the_end, require_no_earlier_end, require_usable_mesh
 from chcda.jobs.learn_results import conclude
 from chcda.options.settings import parse_settings
+from chcda.problem.learn_liquid import describe_liquid, liquid_of
 from chcda.problem.learn_movie import prepare_movie
 from chcda.problem.walls_and_sources import conditions_of_movie, describe_conditions
+from chcda.verdicts.explanation import with_rivals_allowed_for
 from chcda.verdicts.learning import LearningOutcome
 from chcda.verdicts.skill import score_held_out
 
@@ -25,7 +27,8 @@ def main(job: Job) -> int:
     require_no_earlier_end(job)
     movie, pool = prepare_movie(fit.request), TaskPool(job.comm, fit)
     conditions = conditions_of_movie(settings, movie, job.reporter.warn)
-    movie = movie.noting(**describe_conditions(conditions))
+    liquid = liquid_of(settings, movie)
+    movie = movie.noting(**describe_conditions(conditions), **describe_liquid(liquid, movie))
     forecasts = settings.ts_max_time is not None and settings.ts_max_time > movie.times[-1]
     if fit.had_finished and not forecasts:
         return fit.leave_as_it_is()
@@ -36,7 +39,7 @@ def main(job: Job) -> int:
     fit.begin({**movie.header, **describe_fit(movie, scales, sample)}, movie.digest)
 
     kappa = settings.kappa or usual_kappa(scales)
-    known = KnownPhysics(kappa, conditions, movie.bounds[0].tolist(), float(movie.times[0]))
+    known = KnownPhysics(kappa, conditions, movie.bounds[0].tolist(), float(movie.times[0]), liquid)
     fitted, sample, lighting = fitter.run(known, Lighting(movie), scales, sample)
     scorer = score_held_out(pool, lighting.evened, fitted) if movie.held_out else None
     if forecasts and movie.held_out:
@@ -45,6 +48,9 @@ def main(job: Job) -> int:
         fitted, sample, lighting = fitter.run(known, lighting, *fitter.look_at(lighting.evened))
         lighting = replace(lighting, movie=replace(lighting.movie, withheld=movie.withheld))
     learned, movie, forecast = learned_curves(fitted, sample), lighting.evened, None
+    banded = with_rivals_allowed_for(learned)  # Its band says whether there is a flow.
+    velocity = fitter.last_velocity(movie.fitted_part(), fitted) if banded.flows else None
     if forecasts:
-        forecast = forecast_past_the_end(fit, movie, learned, fitter.last_state(movie.whole(), fitted))
-    return conclude(fit, LearningOutcome(lighting, learned, scorer, fitted.scales.width, fitted.is_rough), forecast)
+        forecast = forecast_past_the_end(fit, movie, banded, fitter.last_state(movie.whole(), fitted))
+    outcome = LearningOutcome(lighting, learned, scorer, fitted.scales.width, fitted.is_rough, velocity)
+    return conclude(fit, outcome, forecast)

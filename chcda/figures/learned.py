@@ -8,6 +8,7 @@ from matplotlib.figure import Figure, SubFigure
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from chcda.figures import curves, style
+from chcda.figures.learned_flow import draw_flow, viscosity_text
 from chcda.figures.morphology import movie_panels
 from chcda.figures.page import Page, Panel
 from chcda.observations.movies.grid import PixelGrid
@@ -43,6 +44,8 @@ def draw_learning(page: Page, results: SavedResults) -> Figure:
     rows, shapes = _pictures(movies, results), movie_panels(results, movies.seen)
     width, height = movies.seen.grid.extent
     tall = np.clip((style.WIDTH / 3 - 0.9) * height / width, 0.8, TALLEST_FRAME) + TITLE_ROOM
+    if movies.velocity is not None:
+        shapes = [*shapes, partial(draw_flow, movies, results, page.wells)]
     frames = partial(_draw_frames, rows, movies.seen, page.wells, style.literal(results.units.length))
     return page.draw([panels, shapes] if shapes else [panels], below=(tall * len(rows), frames))
 
@@ -62,7 +65,8 @@ def caption(results: SavedResults) -> str:
         for (key, text), unit in zip(shown.items(), ("", length, area))
         if isinstance(report.get(key), float)
     ]
-    return "  ·  ".join(parts)
+    of_flow = f"\nViscosity, in proportion to κ: {viscosity_text(report)}" if "viscosity" in report else ""
+    return "  ·  ".join(parts) + of_flow
 
 
 def _draw_curve(name: str, material: Columns, results: SavedResults, axes: Axes) -> None:

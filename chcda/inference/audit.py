@@ -45,6 +45,7 @@ class FitResiduals:
     errors: Sequence[Floats]  # for each series of frames (frames, rows, columns), in u. NaN where not fitted
     noise: float  # of one pixel of those images
     width: float  # δ, in such pixels
+    has_flow: bool = False  # whether the fit had a flow
 
 
 class RivalFit(NamedTuple):

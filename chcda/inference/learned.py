@@ -1,6 +1,7 @@
 """What `learn` has found: the curves f′(c) and M(c) with their 95% bands, in the user's units."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from chcda.inference.audit import FitResiduals
+from chcda.inference.shooting.flow.fluidity import Fluidity, Viscosity
 from chcda.inputs.laws import table_text
 from chcda.physics.cahn_hilliard.general_energy import GeneralEnergy
 from chcda.physics.cahn_hilliard.law_tables import free_energy_law, mobility_law
@@ -18,6 +20,23 @@ from chcda.support.errors import InputError
 
 # The half width of the band of ln M is cut here, so that the band's ends are finite numbers.
 WIDEST_BAND = 30.0
+
+
+@dataclass(frozen=True)
+class LearnedFlow:
+    """The parameter p of `fluidity`, which is the fit's last, with the half width of its band."""
+
+    fluidity: Fluidity
+    p: float
+    half_width: float
+
+    @property
+    def viscosity(self) -> Viscosity:
+        return self.fluidity.band(self.p, self.half_width)
+
+    def widened(self, shifts: Sequence[Floats]) -> "LearnedFlow":
+        """The same with a band that allows for further independent errors, each given in all parameters."""
+        return replace(self, half_width=math.hypot(self.half_width, *(shift[-1] for shift in shifts)))
 
 
 @dataclass(frozen=True)
@@ -35,6 +54,7 @@ class LearnedCurves:
     evidence: FitResiduals | None  # for the verdict
     fit_warnings: Mapping[str, str] = field(default_factory=dict)  # by name, from the fitted frames alone
     details: Mapping[str, Any] = field(default_factory=dict)  # for report.json
+    flow: LearnedFlow | None = None  # if it was fitted
 
     @functools.cached_property
     def material(self) -> Material:
@@ -50,6 +70,11 @@ class LearnedCurves:
         return Material(
             self.kappa, energy.phases, mobility=mobility.reference, general_energy=energy, mobility_law=mobility
         )
+
+    @property
+    def flows(self) -> bool:
+        """Whether a flow was fitted, and its band excludes rest."""
+        return self.flow is not None and self.flow.viscosity.value is not None
 
     @property
     def options(self) -> dict[str, str]:

@@ -80,14 +80,22 @@ class MovieFit:
 
     def last_state(self, movie: Movie, fitted: Fitted) -> Callable[[Floats], Floats] | None:
         """Rank 0 gets the assimilated state, unless the movie is too large for one or the runs fail."""
-        found: list[Callable[[Floats], Floats]] = []
+        forecast = self._assimilated(movie, fitted) if covers(movie, fitted.scales) else None
+        return forecast.start if forecast else None
+
+    def last_velocity(self, movie: Movie, fitted: Fitted) -> Floats | None:
+        """Rank 0 gets the images of the velocity's components at the last frame, unless the runs fail."""
+        forecast = self._assimilated(movie, fitted)
+        return forecast.velocity() if forecast else None
+
+    def _assimilated(self, movie: Movie, fitted: Fitted) -> Forecast | None:
+        found: list[Forecast] = []
 
         def assimilate() -> None:
             with suppress(SolveError):
-                found.append(Forecast(movie, fitted, self.pool.pulse).start)
+                found.append(Forecast(movie, fitted, self.pool.pulse))
 
-        if covers(movie, fitted.scales):
-            self.pool.map("last state", [assimilate])
+        self.pool.map("last state", [assimilate])
         return found[0] if found else None
 
 

@@ -56,7 +56,11 @@ def distortions(u: Floats, places: Floats, time: float, dark: float) -> Floats:
 
 
 def rival_fits(evidence: FitResiduals | None) -> dict[str, RivalFit]:
-    """Each rival fitted together with the material, by the rival's name."""
+    """Each rival fitted together with the material, by the rival's name.
+
+    Stokes flow is no rival of a fit that has it. The flow of a film still is, and shows a missing or wrong drag.
+    """
     if evidence is None:
         return {}
-    return {name: fit_rival(evidence, terms) for name, terms in RIVALS.items()}
+    rivals = RIVALS | ({"flow": RIVALS["flow"][1:]} if evidence.has_flow else {})
+    return {name: fit_rival(evidence, terms) for name, terms in rivals.items()}

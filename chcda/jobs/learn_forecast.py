@@ -23,6 +23,7 @@ from chcda.problem.defaults import grid_of
 from chcda.problem.domain import read_mesh_file
 from chcda.problem.experiment import Experiment, build_run
 from chcda.problem.initial_state import at_nodes
+from chcda.problem.learn_liquid import flow_options
 from chcda.problem.mask import mesh_for, read_mask, require_plane_with_walls
 from chcda.problem.mesh_defaults import mesh_defaults
 from chcda.problem.problem import Problem
@@ -95,7 +96,9 @@ def _request(job: Job, movie: Movie, learned: LearnedCurves) -> Request:
         material, given["restart"] = None, "1"  # The checkpoint has its material.
     else:
         material = learned.material
-        given |= learned.options | condition_options(job.settings, movie)
+        given |= learned.options | condition_options(job.settings, movie) | flow_options(job.settings, learned)
+        if "viscosity" in given and movie.is_open and movie.mask is None:
+            given["wall_slip"] = "all"  # An edge that was open should at least not brake the liquid.
         given |= {"ts_init_time": repr(last), "overwrite": "1"}
         if job.settings.mesh.lower() != "square":
             given["mesh"] = job.settings.mesh

@@ -10,6 +10,7 @@ from chcda.jobs.fit_run import FitRun
 from chcda.jobs.job import results_rows
 from chcda.observations.movies.statistics import busiest_square
 from chcda.options.settings import Settings
+from chcda.problem.learn_liquid import flow_options
 from chcda.problem.walls_and_sources import condition_options
 from chcda.results.folder import Folder
 from chcda.results.learning import write_forecast_errors, write_frames, write_material, write_morphology
@@ -47,15 +48,16 @@ def conclude(fit: FitRun, outcome: LearningOutcome, forecast: Callable[[], list[
 
 def _write(folder: Folder, settings: Settings, outcome: LearningOutcome, report: LearningReport) -> list[Path]:
     movie, learned, scorer = outcome.lighting.evened, outcome.learned, outcome.scorer
-    curves = learning.with_whole_bands(outcome).table
-    options = learned.options | condition_options(settings, movie)
+    banded = learning.with_whole_bands(outcome)
+    options = learned.options | condition_options(settings, movie) | flow_options(settings, banded)
     files = [
-        *write_material(folder, learning.comments(movie, report), options, curves),
+        *write_material(folder, learning.comments(movie, report), options, banded.table),
         write_forecast_errors(folder, scorer.rows if scorer else []),
         write_morphology(folder, movie, report.details["phases"], outcome.width),
     ]
     if scorer and scorer.forecasts:
-        write_frames(folder, movie, learned.c, scorer.window, scorer.forecasts, scorer.region)
+        write_frames(folder, movie, learned.c, scorer.window, scorer.forecasts, scorer.region, outcome.velocity)
     else:
-        write_frames(folder, movie, learned.c, busiest_square(~np.isnan(movie.frame(0)), LARGEST_SIDE), {}, None)
+        window = busiest_square(~np.isnan(movie.frame(0)), LARGEST_SIDE)
+        write_frames(folder, movie, learned.c, window, {}, None, outcome.velocity)
     return files + ([folder.xdmf] if folder.xdmf.exists() else [])

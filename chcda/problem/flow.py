@@ -113,10 +113,7 @@ def _motions(settings: Settings, fluid: Fluid) -> WallMotions:
         if sliding := _named(settings, SLIDING):
             raise InputError(f"-{sliding[0]} drags nothing along without a viscosity. Give -viscosity too.")
         return WallMotions(slip=[None])
-    if settings.wall_slip is not None and not settings.wall_slip.strip(" ,"):
-        raise InputError("-wall_slip names no wall. Give their names, or all.")
-    slip = [name.strip(" '\"") for name in (settings.wall_slip or "").split(",") if name.strip()]
-    laws = []
+    slip, laws = slipping_walls(settings), []
     for option in SLIDING:
         text = getattr(settings, option)
         entries = [] if text is None else list(map(wall_and_law, values.outside_brackets(text)))
@@ -125,4 +122,12 @@ def _motions(settings: Settings, fluid: Fluid) -> WallMotions:
                 f"-{option} {text} gives a wall two values. Write WALL=VALUE,WALL=VALUE, with decimal points."
             )
         laws.append({wall: _formula(option, law) for wall, law in entries})
-    return WallMotions([None if name == "all" else name for name in slip], laws)
+    return WallMotions(slip, laws)
+
+
+def slipping_walls(settings: Settings) -> list[str | None]:
+    """The names that -wall_slip gives, with None for all walls."""
+    if settings.wall_slip is not None and not settings.wall_slip.strip(" ,"):
+        raise InputError("-wall_slip names no wall. Give their names, or all.")
+    names = [name.strip(" '\"") for name in (settings.wall_slip or "").split(",") if name.strip()]
+    return [None if name == "all" else name for name in names]

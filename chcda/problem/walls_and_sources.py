@@ -50,21 +50,29 @@ def conditions_of_movie(settings: Settings, movie: Movie, warn: Callable[[str], 
             "-wall_energy needs the scale of the energy, which no movie can fix. Give -kappa too, or give "
             "-contact_angle in its place."
         )
-    walls = [name for pair in SIDES[:2] for name in pair if movie.walls and movie.is_cut]
-    walls += ["outline"] * (movie.mask is not None)
     for one in (one for one in conditions if one.option != "source"):
-        if not walls:
-            raise InputError(
-                f"-{one.option} needs a wall, and the image is taken for a window on a larger sample. Give "
-                "-learn_edges walls if its edges are walls, or -observations_mask with the sample's shape."
-            )
-        if one.wall is not None and settings.mesh.lower() != "square":
-            raise InputError(
-                f"-{one.option}: learn takes only the shape of -mesh, and not its walls' names. Give one value for all."
-            )
-        if one.wall not in (None, *walls):
-            raise InputError(f"-{one.option}: the movie has no wall {one.wall!r}. Give one of: {', '.join(walls)}.")
+        require_wall_of_movie(one.option, one.wall, settings, movie)
     return conditions
+
+
+def walls_of_movie(movie: Movie) -> list[str]:
+    sides = [name for pair in SIDES[:2] for name in pair if movie.walls and movie.is_cut]
+    return sides + ["outline"] * (movie.mask is not None)
+
+
+def require_wall_of_movie(option: str, wall: str | None, settings: Settings, movie: Movie) -> None:
+    """Refuses an option for a wall that the movie does not have. None stands for all its walls."""
+    if not (walls := walls_of_movie(movie)):
+        raise InputError(
+            f"-{option} needs a wall, and the image is taken for a window on a larger sample. Give "
+            "-learn_edges walls if its edges are walls, or -observations_mask with the sample's shape."
+        )
+    if wall is not None and settings.mesh.lower() != "square":
+        raise InputError(
+            f"-{option}: learn takes only the shape of -mesh, and not its walls' names. Give one value for all."
+        )
+    if wall not in (None, *walls):
+        raise InputError(f"-{option}: the movie has no wall {wall!r}. Give one of: {', '.join(walls)}.")
 
 
 def require_walls_off_seams(conditions: Sequence[Condition], periodic: Sequence[bool]) -> None:

@@ -57,11 +57,17 @@ def write_frames(
     window: tuple[slice, slice],
     forecasts: Mapping[int, Floats],
     scored: Mask | None,
+    velocity: Floats | None = None,
 ) -> None:
-    """Writes forecast.h5: the movie in a `window` of pixels, and its `forecasts` there by the index of their frame."""
+    """Writes forecast.h5: the movie in a `window` of pixels, and its `forecasts` there by the index of their frame.
+
+    The `velocity` is that at the last fitted frame, as an image of each component.
+    """
     edges = np.linspace(compositions[0], compositions[-1], HISTOGRAM_BINS + 1)
     counts = sum(np.histogram(movie.frame(index), edges)[0] for index in sampled(movie.fitted))
     arrays = {"histogram/edges": edges, "histogram/counts": counts}
     if scored is not None:
         arrays |= {"forecast_frames": np.array(list(forecasts)), "scored": scored.astype(np.uint8)}
+    if velocity is not None:
+        arrays["velocity"] = velocity[:, *window].astype(np.float32)
     write_movies(folder.path / "forecast.h5", cropped(movie, window), forecasts.values(), arrays)

@@ -35,6 +35,7 @@ class SavedMovies:
     scored: Mask  # the pixels at which they were compared
     edges: Floats  # of the bins of a histogram of the fitted frames
     counts: Floats  # in those bins
+    velocity: Floats | None  # (x and y, rows, columns) at the last fitted frame, if a flow was found
 
     @classmethod
     def open(cls, path: Path) -> "SavedMovies":
@@ -58,4 +59,5 @@ class SavedMovies:
                 file["scored"][()] > 0 if "scored" in file else np.zeros(grid.shape, bool),
                 file["histogram/edges"][()],
                 file["histogram/counts"][()],
+                file["velocity"][()] if "velocity" in file else None,
             )

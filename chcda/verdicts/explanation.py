@@ -10,7 +10,7 @@ The limits below were set by the movies that run/learning_validation.py makes.
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -55,11 +55,11 @@ MIDDLE = 0.8
 CAUSES = {
     "flow": (
         "the likely cause is flow. The pattern moves as its own capillary forces would drive a liquid, and the fit has "
-        "taken some of that for diffusion. Film a more viscous sample, or an earlier stage."
+        "taken some of that for diffusion. Give -learn_flow, which fits the viscosity too."
     ),
     "current": (
         "the likely cause is a steady flow that carries or shears the pattern, or a stage that drifts. If it is the "
-        "stage, give -learn_drift."
+        "stage, give -learn_drift, and if the sample is a liquid, -learn_flow."
     ),
     "reaction": (
         "the likely cause is a reaction, evaporation or an exchange with another layer, since c is not conserved. Fit "
@@ -84,14 +84,27 @@ CAUSES = {
         "stage with larger domains."
     ),
     "unknown": (
-        "the errors are larger than the camera's noise, and do not change at random. Look for flow, uneven lighting, "
+        "the errors are larger than the camera's noise, and do not change at random. Look for uneven lighting, "
         "dirt, elasticity or anisotropy, and check -learn_edges, the times, and the -contact_angle of any walls."
     ),
     "thin_interface": "the interfaces are too thin for the readings. Film so that they span three pixels or more.",
     "saturated": "too many readings are clipped.",
     "still_pattern": "the pattern does not move.",
-    "unsettled": "the search did not settle. Look for flow, and for frames that are too far apart.",
+    "unsettled": "the search did not settle. Look for frames that are too far apart.",
     "failed_runs": "some runs between frames could not be solved. Look for jumps, and for frames too far apart.",
+}
+# These causes may hide a flow, so a fit without one advises it.
+MAY_BE_FLOW = ("unknown", "unsettled")
+# A fit with a flow has these words for the first two causes.
+CAUSES_DESPITE_FLOW = {
+    "flow": (
+        "the likely cause is a flow other than the fitted one. Check -wall_slip and -drag: a thin cell needs a drag. "
+        "Inertia, gravity and unequal viscosities are outside the model."
+    ),
+    "current": (
+        "the likely cause is a stage that drifts, or a flow that the interfaces do not drive. Check -learn_drift, "
+        "-learn_edges and -wall_slip."
+    ),
 }
 # The shapes of the interfaces fix f′, however these causes move them. So f′ stands, if no rival moves it by its band.
 SPARES_THE_POTENTIAL = ("flow", "current", "reaction")
@@ -173,8 +186,13 @@ def judge_explanation(movie: Movie, learned: LearnedCurves, warnings: Collection
         curves = "Neither f' nor M can be trusted to its band."
         if potential_stands:
             curves = "M cannot be trusted. f' still can, though it may lie a little outside its band."
-        reason = f"{CAUSES[cause]} {curves}"
+        if learned.flow is None:
+            advice = " If the sample is a liquid, give -learn_flow." * (cause in MAY_BE_FLOW)
+            reason = f"{CAUSES[cause]}{advice} {curves}"
+        else:
+            reason = f"{(CAUSES | CAUSES_DESPITE_FLOW)[cause]} {curves} The viscosity cannot be trusted."
     stands = {"potential": potential_stands, "mobility": cause is None}
+    stands |= {} if learned.flow is None else {"viscosity": cause is None}
     return Verdict(EXPLAINS, cause is None, reason, figures={"cause": cause, "stands": stands, "audit": audit})
 
 
@@ -210,11 +228,12 @@ def _angle_is_wrong(effects: dict[str, Effect]) -> bool:
 def with_rivals_allowed_for(learned: LearnedCurves) -> LearnedCurves:
     """The curves with wider bands. Each rival's shift is one more deviation, less what chance would give."""
     shifts = [
-        Z_95 * math.sqrt(1 - 1 / fit.strength) * learned.sensitivities @ fit.shift
+        Z_95 * math.sqrt(1 - 1 / fit.strength) * fit.shift
         for fit in rival_fits(learned.evidence).values()
         if fit.strength > 1
     ]
-    return learned.widened(shifts)
+    learned = replace(learned, flow=learned.flow and learned.flow.widened(shifts))
+    return learned.widened([learned.sensitivities @ shift for shift in shifts])
 
 
 def _middle(learned: LearnedCurves, movie: Movie) -> np.ndarray:

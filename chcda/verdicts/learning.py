@@ -12,9 +12,11 @@ from chcda.inference.lighting import Lighting
 from chcda.inference.shading import lighting_errors
 from chcda.observations.movies import movie_warnings
 from chcda.observations.movies.movie import Movie
+from chcda.support.arrays import Floats
 from chcda.support.errors import InputError
 from chcda.support.units import with_unit
 from chcda.verdicts.explanation import MIDDLE, judge_explanation, with_rivals_allowed_for
+from chcda.verdicts.learned_flow import flow_details
 from chcda.verdicts.scores import Scorer
 from chcda.verdicts.skill import judge_skill
 from chcda.verdicts.verdict import Verdict
@@ -36,6 +38,7 @@ class LearningOutcome(NamedTuple):
     scorer: Scorer | None
     width: float  # δ of the interface tanh(x/δ), in pixels
     is_rough: bool
+    velocity: Floats | None = None  # on rank 0, if a flow was found: its images at the last fitted frame
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ def judge_learning(outcome: LearningOutcome, kappa_is_given: bool, is_supplied: 
     warnings = {
         "saturated": movie_warnings.saturated(movie),
         "drifting_mean": None if is_supplied else movie_warnings.drifting_mean(movie),
-        "moving_sample": movie_warnings.moving_sample(movie),
+        "moving_sample": None if learned.flow and movie.is_open else movie_warnings.moving_sample(movie),
         "thin_interface": movie_warnings.thin_interface(movie, 0.0 if outcome.is_rough else width),
         "unusable_material": refusal,
     } | dict(learned.fit_warnings)
@@ -66,7 +69,10 @@ def judge_learning(outcome: LearningOutcome, kappa_is_given: bool, is_supplied: 
         f"fixes f'/kappa up to a constant, and M kappa. Here kappa is {learned.kappa:g}, {source}. Forecasts, the "
         "phases and the interface's width do not depend on it, but energies and the tension do."
     )
-    details = properties | {
+    if learned.flow is not None:
+        scale += " So does the viscosity, which becomes s times as large, as any drag does: only eta/kappa is fixed."
+    details = properties | flow_details(with_rivals_allowed_for(learned).flow)
+    details |= {
         "kappa": float(learned.kappa),
         "scale": scale,
         "units": {name: unit or None for name, unit in movie.units._asdict().items()},
@@ -125,6 +131,7 @@ def comments(movie: Movie, report: LearningReport) -> list[str]:
             for one in (report.explains, report.skill)
         ),
         *(f"Warning: {warning}" for warning in report.details["warnings"].values()),
+        *([f"Flow: {report.details['flow']}."] if "flow" in report.details else []),
         f"A material that chcda {__version__} learned, for chcda run -options_file. Its tables list c:value.",
         *(
             ["The walls and sources are those that the fit was given."]
@@ -160,4 +167,8 @@ def rows(movie: Movie, report: LearningReport) -> dict[str, str]:
             *details["lighting"]
         )
     kappa = with_unit(f"{details['kappa']:g}", movie.units.area)
-    return shown | {"scale": f"kappa {kappa}, which no movie can fix: f is proportional to it, and M to its inverse"}
+    if "flow" in details:
+        shown["flow"] = details["flow"]
+    proportional = "f and the viscosity are" if "flow" in details else "f is"
+    scale = f"kappa {kappa}, which no movie can fix: {proportional} proportional to it, and M to its inverse"
+    return shown | {"scale": scale}

@@ -8,6 +8,7 @@ from movies import INTERVAL, SPECIMEN, quench, rms
 from scipy.special import j1
 
 from chcda.inference.misfit import NormalEquations
+from chcda.inference.rivals import TERMS
 from chcda.inference.shooting import curves as columns
 from chcda.inference.shooting.bands import CurvePosterior
 from chcda.inference.shooting.curves import Curves, across
@@ -15,7 +16,7 @@ from chcda.inference.shooting.forward_model import ForwardModel
 from chcda.inference.shooting.known_physics import KnownPhysics
 from chcda.inference.shooting.movie_scales import MovieScales, measure_scales
 from chcda.inference.shooting.prior import CurvePrior
-from chcda.inference.shooting.rival_terms import ALL_COLUMNS, OF_WETTING
+from chcda.inference.shooting.rival_terms import OF_WETTING
 from chcda.inference.shooting.sample import BUDGET, Chain, Tile, draw_sample
 from chcda.inference.shooting.tile_problem import TileProblem
 from chcda.inference.shooting.tile_runs import Resolution
@@ -28,6 +29,7 @@ from chcda.verification.synthetic import evolve, film
 SHAPE = (28, 36)
 # With these, u = 2c − 1, and the fit's units are the movie's.
 SCALES = MovieScales(pixel=1.0, interval=1.0, middle=0.5, half_range=0.5, noise=0.0, width=1.6, density=1.0)
+ALL_COLUMNS = columns.COLUMNS + TERMS
 CURVES = Curves((-0.9, 0.9), (-0.9, 0.9), (-1.0, 1.0), 1.0)
 KNOWN = KnownPhysics(SPECIMEN.kappa)
 

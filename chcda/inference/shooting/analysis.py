@@ -17,8 +17,8 @@ import numpy as np
 from chcda.assimilation.analysis import Analysis
 from chcda.assimilation.hyperdiffusion import Hyperdiffusion
 from chcda.assimilation.nudging import PointNudging
-from chcda.inference.shooting.curves import BLUR, COLUMNS
-from chcda.inference.shooting.rival_terms import OF_DISTORTIONS, RivalTerms
+from chcda.inference.shooting.curves import BLUR
+from chcda.inference.shooting.rival_terms import OF_DISTORTIONS, RivalTerms, has_rivals
 from chcda.observations.operator import Footprints, ObservationOperator
 from chcda.support.arrays import Floats
 
@@ -71,7 +71,7 @@ class FrameAnalysis:
         """
         sensitivities = camera.read(of_u)
         sensitivities[:, BLUR] += camera.blur_derivative(u)
-        if of_u.shape[1] > COLUMNS:
+        if has_rivals(of_u.shape[1]):
             readings = camera.read(u if distorted is None else distorted)
             sensitivities[:, OF_DISTORTIONS] += self._rivals.distortions(readings, time)
         return sensitivities

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from chcda.inference.misfit import NormalEquations
 from chcda.inference.posterior import Z_95
 from chcda.inference.shooting.curves import BLUR
-from chcda.inference.shooting.prior import CurvePrior, along_blur
+from chcda.inference.shooting.prior import CurvePrior, along
 from chcda.support.arrays import Floats
 
 # The analysis does not fully sharpen the start of a run. A judgement: that counts as an error of this part in the
@@ -42,7 +42,7 @@ class CurvePosterior:
             self._sampling += weight * model.jackknife_moves.T @ model.jackknife_moves
             self._others += weight * pull @ pull.T
         self._likeliest = priors[0].linearised(sums, point)
-        optics = OPTICS_ERROR * max(self.mean[BLUR] - 1, 0.0) * along_blur(self._likeliest.inverse)
+        optics = OPTICS_ERROR * max(self.mean[BLUR] - 1, 0.0) * along(BLUR, self._likeliest.inverse)
         self._others += np.outer(optics, optics)
 
     def half_widths(self, rows: Floats, unfitted: Floats) -> Floats:

@@ -21,6 +21,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import eigh
 
+from chcda.inference.shooting.flow.fluidity import Fluidity
 from chcda.inference.shooting.movie_scales import MovieScales
 from chcda.physics.cahn_hilliard.material import Material
 from chcda.physics.cahn_hilliard.sampled_laws import SampledEnergy, SampledMobility, grid_over
@@ -32,6 +33,12 @@ COLUMNS = 16
 POTENTIAL, MOBILITY, BLUR = slice(0, 9), slice(9, 15), 15
 CUBIC, ENTROPY, ASYMMETRY, POTENTIAL_MODES = slice(0, 3), 3, 4, slice(5, 9)
 LEVEL, TILT, CROWDING, MOBILITY_MODES = 9, 10, 11, slice(12, 15)
+# A fit of the flow has one more, which is the p of flow/fluidity.py.
+FLUIDITY = COLUMNS
+
+# No camera sharpens, and a fit that may would use that to damp noise. A judgement: this little is allowed, since the
+# interpolation of thin interfaces needs it.
+LEAST_BLUR = -0.25
 
 # The penalty of g's spline is on its fourth derivative and that of ln m on its second, so the polynomials go free.
 POTENTIAL_PENALTY, MOBILITY_PENALTY = 4, 2
@@ -63,6 +70,8 @@ LEAST_FALL = 0.1
 POTENTIAL_WEIGHT = 3.0
 # The square of the weight of the blur. A judgement: a change of 10 in it counts as a factor of e in m.
 BLUR_WEIGHT = 0.01
+# The same of the fluidity. A judgement: a factor of e in η counts for half as much as one in m.
+FLUIDITY_WEIGHT = 0.25
 # This keeps the metric definite for combinations of the basis that cancel over the compositions seen.
 LEAST_WEIGHT = 1e-6
 # The prior's weight when curves are carried to another basis. A judgement: it decides only what they leave open.
@@ -79,6 +88,12 @@ class Curves:
     extent: tuple[float, float]  # that, and the phases
     pure: tuple[float, float]  # the pure components
     stiffness: float  # a typical |g′|, which scales the coefficients of g to about 1
+    fluidity: Fluidity | None = None
+
+    @property
+    def count(self) -> int:
+        """The number of parameters."""
+        return COLUMNS + (self.fluidity is not None)
 
     def material(self, point: Floats, scales: MovieScales, kappa: float) -> Material:
         """The material with these parameters, in the user's units. Its scaled field φ is u."""
@@ -95,7 +110,7 @@ class Curves:
             mobility = SampledMobility(unit * 4 * rate / fall**2, u, unit * m)
             return Material(kappa, phases, mobility=mobility.reference, general_energy=energy, mobility_law=mobility)
 
-        return Material.parametrised(family, point)
+        return Material.parametrised(family, point[:COLUMNS])
 
     def width(self, point: Floats) -> float:
         """The width δ of the quartic that is as unstable, in pixels."""
@@ -135,7 +150,7 @@ class Curves:
 
     def design(self, u: Floats) -> Floats:
         """The basis functions of g in the columns POTENTIAL, and those of ln m in MOBILITY, with a row for each u."""
-        x, (low, high), design = self._x(u), self._x(np.array(self.pure)), np.zeros((len(u), COLUMNS))
+        x, (low, high), design = self._x(u), self._x(np.array(self.pure)), np.zeros((len(u), self.count))
         below, above = _logarithm(x - low, -1 - low), _logarithm(high - x, high - 1)
         design[:, CUBIC] = np.column_stack([x, x**2, x**3])
         design[:, ENTROPY], design[:, ASYMMETRY] = below - above, below + above
@@ -153,16 +168,25 @@ class Curves:
 
     def metric(self) -> Floats:
         """The square of a move's length: the mean square change of g over its stiffness, of ln m, and of the blur."""
-        design, metric = self.design(across(self.seen, SAMPLES)), np.diag(np.full(COLUMNS, LEAST_WEIGHT))
+        design, metric = self.design(across(self.seen, SAMPLES)), np.diag(np.full(self.count, LEAST_WEIGHT))
         potential = (design[:, POTENTIAL] - design[:, POTENTIAL].mean(axis=0)) * POTENTIAL_WEIGHT / self.stiffness
         for part, basis in ((POTENTIAL, potential), (MOBILITY, design[:, MOBILITY])):
             metric[part, part] += basis.T @ basis / len(basis)
         metric[BLUR, BLUR] = BLUR_WEIGHT
+        metric[FLUIDITY:, FLUIDITY:] = FLUIDITY_WEIGHT
         return metric
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The lowest and the highest value of each parameter."""
+        lowest, highest = np.outer([-np.inf, np.inf], np.ones(self.count))
+        lowest[BLUR] = LEAST_BLUR
+        if self.fluidity is not None:
+            lowest[FLUIDITY], highest[FLUIDITY] = 0.0, self.fluidity.largest
+        return lowest, highest
 
     def quartic(self, mobility: float) -> Floats:
         """The parameters of the quartic whose phases are the ends of what was seen, with a constant m."""
-        point = np.zeros(COLUMNS)
+        point = np.zeros(self.count)
         point[CUBIC], point[LEVEL] = np.array([-1.0, 0.0, 1.0]) * (self.seen[1] - self.seen[0]) / 2, math.log(mobility)
         return point
 

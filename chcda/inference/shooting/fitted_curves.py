@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from chcda.inference.learned import LearnedCurves
+from chcda.inference.learned import LearnedCurves, LearnedFlow
 from chcda.inference.shooting import curves as columns
 from chcda.inference.shooting.curves import SAMPLES, across
 from chcda.inference.shooting.fit_warnings import fit_warnings_of, optics_width
@@ -33,6 +33,9 @@ GAUGE = 0.8
 # Smooth curves in the movie prove nothing beyond it. At a half range further out, g may be off by this many times the
 # stiffness, and ln m by the second number. Both are judgements.
 UNSEEN_POTENTIAL, UNSEEN_MOBILITY = 1.0, 0.5
+# The fluidity's p may be off by this much, which is about 2.5% of η, for causes that no residual shows. A judgement: it
+# is about how far p moved when the prior of the unseen flow was made three times as wide or as narrow.
+UNSEEN_FLUIDITY = 0.025
 # The band of ln m is this much wider if nothing moves. A judgement: a factor of a million says "unknown".
 UNKNOWN_MOBILITY = math.log(1e6)
 
@@ -93,7 +96,17 @@ def _on_rows(fitted: Fitted, sample: Sample, u: Floats) -> LearnedCurves:
             "optics_width": optics_width(fitted, sample) * scales.pixel,
             "node_spacing": fitted.resolution.spacing * scales.pixel,
         },
+        flow=_learned_flow(fitted),
     )
+
+
+def _learned_flow(fitted: Fitted) -> LearnedFlow | None:
+    if (fluidity := fitted.curves.fluidity) is None:
+        return None
+    (half_width,) = fitted.posterior.half_widths(
+        np.eye(len(fitted.point))[columns.FLUIDITY :], np.array([UNSEEN_FLUIDITY**2])
+    )
+    return LearnedFlow(fluidity, float(fitted.point[columns.FLUIDITY]), float(half_width))
 
 
 def _unfitted_variances(fitted: Fitted, u: Floats, gauge: Floats) -> tuple[Floats, Floats]:

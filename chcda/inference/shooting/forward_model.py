@@ -4,10 +4,12 @@ import itertools
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from chcda.inference.shooting.analysis import Frame, WithSensitivities
+from chcda.inference.shooting.flow.trial_flow import FlowChoice, TrialFlow
 from chcda.inference.shooting.sample import Chain
 from chcda.inference.shooting.tile_problem import TileProblem
 from chcda.inference.shooting.tile_runs import Resolution, TileRuns
@@ -32,19 +34,28 @@ class ForwardModel:
     blur: float
     resolution: Resolution
     pulse: Callable[[], None]
+    flow: FlowChoice | None = None
 
-    def runs(self, tile: TileProblem, columns: int = 0, supplied: bool = True) -> closing[TileRuns]:
+    def flow_on(self, tile: TileProblem) -> TrialFlow | None:
+        """The flow for the runs of one chain, if the model has any."""
+        return self.flow and TrialFlow(tile, self.material, self.flow, self.blur)
+
+    def runs(
+        self, tile: TileProblem, columns: int = 0, supplied: bool = True, flow: TrialFlow | None = None
+    ) -> closing[TileRuns]:
         """The runs of this material on a tile, for a `with` statement."""
-        return closing(TileRuns(tile, self.material, self.resolution, self.pulse, columns, supplied))
+        return closing(TileRuns(tile, self.material, self.resolution, self.pulse, columns, supplied, flow))
 
-    def along(self, tile: TileProblem, chain: Chain, columns: int) -> Iterator[tuple[WithSensitivities | None, Frame]]:
+    def along(
+        self, tile: TileProblem, chain: Chain, columns: int, flow: TrialFlow | None = None
+    ) -> Iterator[tuple[WithSensitivities | None, Frame]]:
         """Each frame but the first, with its forecast. Where a run fails there is none, and the chain starts anew.
 
         A forecast has so many `columns` of sensitivities: none, those to the parameters, or those to the rivals too.
         """
         frames = map(Frame, chain.times.tolist(), chain.frames[:, tile.camera.inside.ravel()])
         forecast: WithSensitivities | None = None
-        with self.runs(tile, columns) as runs:
+        with self.runs(tile, columns, flow=flow) as runs:
             for before, after in itertools.pairwise(frames):
                 times = before.time, after.time
                 if forecast is None:
@@ -54,8 +65,9 @@ class ForwardModel:
                 if tile.edge_matrices is not None:
                     last = tile.analysis.next(after, *start, self.blur)
                     runs.lead_edges(start, last, times, EDGE_NUDGING / (after.time - before.time))
+                run = partial(runs.run_between, times)
                 try:
-                    (forecast,) = runs.run(start, before.time, [after.time])
+                    forecast = flow.forecast(run, start, before.time, after) if flow else run(start)
                 except SolveError:
                     forecast = None
                 yield forecast, after

@@ -9,13 +9,14 @@ large they are in real materials. run/learning_validation.py measures how often 
 """
 
 import itertools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from chcda.inference.misfit import NormalEquations
 from chcda.inference.posterior import Prior
 from chcda.inference.shooting import curves as columns
+from chcda.inference.shooting.flow.fluidity import Fluidity
 from chcda.support.arrays import Floats
 
 # The cubic has no prior to speak of.
@@ -24,6 +25,8 @@ CUBIC_DEVIATION = 10.0
 LEVEL_DEVIATION = 3.0
 # m may differ by a factor of 20 between the phases, which are at x = ±1.
 TILT_DEVIATION = 1.5
+# The fluidity may be a hundred times its unit, and more.
+FLUIDITY_DEVIATION = 5.0
 # Without optics, a reading is between a point's value, at a blur of 0, and the mean over its pixel, at 1.
 BLUR_MEAN = 0.5
 BLUR_DEVIATION = 0.4
@@ -44,9 +47,6 @@ CHOICES = (
 )
 # A prior whose odds against the likeliest are below this is left out of the mixture, where it would not show.
 LEAST_ODDS = 1e-3
-# No camera sharpens, and a fit that may would use that to damp noise. A judgement: this little is allowed, since the
-# interpolation of thin interfaces needs it.
-LEAST_BLUR = -0.25
 # A search whose step is shorter than this, in the metric of curves.py, has nearly settled. A judgement: it is five
 # times the step at which the main search ends.
 SETTLED = 0.15
@@ -54,22 +54,27 @@ SETTLED = 0.15
 FEWEST_DIRECTIONS = 1e-12
 
 
+@dataclass(frozen=True)
 class CurvePrior(Prior):
-    """A prior that follows the evidence during a search."""
+    """A prior that follows the evidence during a search. With a `fluidity`, it has that parameter too."""
+
+    fluidity: Fluidity | None = None
 
     @classmethod
-    def vague(cls, level: float) -> "CurvePrior":
+    def vague(cls, level: float, fluidity: Fluidity | None = None) -> "CurvePrior":
         """The prior with which a search begins. `level` is a guess at ln m."""
         mean, deviations = np.zeros(columns.COLUMNS), np.full(columns.COLUMNS, CUBIC_DEVIATION)
         mean[columns.LEVEL], mean[columns.BLUR] = level, BLUR_MEAN
         deviations[columns.LEVEL], deviations[columns.TILT] = LEVEL_DEVIATION, TILT_DEVIATION
         for part, choices in CHOICES:
             deviations[part] = choices[1]
-        return cls(mean, deviations)
+        if fluidity is not None:
+            mean, deviations = np.append(mean, 0.0), np.append(deviations, FLUIDITY_DEVIATION)
+        return cls(mean, deviations, fluidity=fluidity)
 
     def quartic(self) -> "CurvePrior":
-        """The same prior with all held but the cubic and the level of the mobility."""
-        free = np.zeros(columns.COLUMNS, bool)
+        """The same prior with all held but the cubic, the level of the mobility and any fluidity."""
+        free = np.arange(len(self.mean)) == columns.FLUIDITY
         free[columns.CUBIC] = free[columns.LEVEL] = True
         return self.freeing_only(free)
 
@@ -93,7 +98,7 @@ class CurvePrior(Prior):
         """The priors of CHOICES with their probabilities, by Laplace's approximation. The likeliest comes first."""
         dispersion, priors, surprises = self._measured_dispersion(sums, point), [], []
         for choice in itertools.product(*(choices for _, choices in CHOICES)):
-            priors.append(prior := CurvePrior(self.mean, self.deviations.copy(), dispersion))
+            priors.append(prior := replace(self, deviations=self.deviations.copy(), dispersion=dispersion))
             for (part, _), deviation in zip(CHOICES, choice):
                 prior.deviations[part] = deviation
             # The negative logarithm of the evidence is the least cost, plus Occam's penalty for the prior's breadth.
@@ -109,12 +114,16 @@ class CurvePrior(Prior):
         return sums.cost + self.cost(point) - self.linearised(sums, point).gain
 
     def best_point(self, sums: NormalEquations, point: Floats) -> Floats:
-        """Where that linearisation is least, among points with a blur of at least LEAST_BLUR."""
+        """Where that linearisation is least, among points with a possible blur and a possible fluidity."""
         model = self.linearised(sums, point)
-        best = point + model.step
-        return np.asarray(best + max(LEAST_BLUR - best[columns.BLUR], 0.0) * along_blur(model.inverse))
+        best, covariance = point + model.step, model.inverse
+        if self.fluidity is not None:
+            p, way = best[columns.FLUIDITY], along(columns.FLUIDITY, covariance)
+            if move := np.clip(p, 0.0, self.fluidity.largest) - p:  # It then stays at its bound.
+                best, covariance = best + move * way, covariance - np.outer(way, covariance[columns.FLUIDITY])
+        return np.asarray(best + max(columns.LEAST_BLUR - best[columns.BLUR], 0.0) * along(columns.BLUR, covariance))
 
 
-def along_blur(covariance: Floats) -> Floats:
-    """How the best coefficients move if the blur is made greater by 1."""
-    return np.asarray(covariance[columns.BLUR] / covariance[columns.BLUR, columns.BLUR])
+def along(parameter: int, covariance: Floats) -> Floats:
+    """How the best coefficients move if one of them is made greater by 1."""
+    return np.asarray(covariance[parameter] / covariance[parameter, parameter])

@@ -10,18 +10,20 @@ error, from dirt, from a hole nearby or from a neck that breaks a little late, c
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from chcda.inference.inverse_problem import InverseProblem
 from chcda.inference.misfit import CauchyLoss, Residuals
-from chcda.inference.shooting.curves import BLUR, COLUMNS, Curves
+from chcda.inference.rivals import TERMS
+from chcda.inference.shooting.curves import BLUR, FLUIDITY, Curves
+from chcda.inference.shooting.flow.trial_flow import FlowChoice
 from chcda.inference.shooting.forward_model import ForwardModel
 from chcda.inference.shooting.known_physics import KnownPhysics
 from chcda.inference.shooting.movie_scales import MovieScales
 from chcda.inference.shooting.prior import CurvePrior
-from chcda.inference.shooting.rival_terms import ALL_COLUMNS
 from chcda.inference.shooting.sample import Chain, Tile
 from chcda.inference.shooting.tile_problem import TileProblem
 from chcda.inference.shooting.tile_runs import Resolution
@@ -73,20 +75,23 @@ class Shooting:
         resolution: Resolution,
         usual_square: float,
         prior: CurvePrior,
+        start: Floats,
         audit: Sequence[Floats | None] = (),
     ) -> InverseProblem[CurvePrior]:
         """The fit of the coefficients of `curves` to these chains. `usual_square` is s².
 
+        The point `start` says how much flow to expect from beyond the tiles.
+
         An `audit` has the sensitivities to the rivals' terms too. It gives each chain's errors from a finer pass, or
         None for the chain's own.
         """
-        share, columns = 1 / sum(len(chain.times) - 1 for chain in chains), ALL_COLUMNS if audit else COLUMNS
+        share, columns = 1 / sum(len(chain.times) - 1 for chain in chains), curves.count + TERMS * bool(audit)
+        loss = usual_loss(usual_square)
 
         def forward(point: Floats) -> list[Iterator[Residuals]]:
-            model = self.model(curves, point, resolution)
+            model = replace(self.model(curves, point, resolution), flow=flow_choice(curves, point, start, loss))
             return [self._along(model, *one, columns, share) for one in itertools.zip_longest(chains, audit)]
 
-        loss = CauchyLoss(max(usual_square, LEAST_SQUARE))
         return InverseProblem(forward, loss, prior, name, (*resolution, loss.usual_square, columns))
 
     def _along(
@@ -94,9 +99,9 @@ class Shooting:
     ) -> Iterator[Residuals]:
         """The residuals of each pair of frames. Their notes are the image of the errors, and the range or None."""
         tile = self.tile_problem(chain.tile, model.resolution.spacing)
-        camera = tile.camera.with_blur(model.blur)
+        camera, flow = tile.camera.with_blur(model.blur), model.flow_on(tile)
         regions = tile.region_of_block[tile.blocks] * len(self._tiles) + chain.tile
-        for index, (forecast, (time, frame)) in enumerate(model.along(tile, chain, columns)):
+        for index, (forecast, (time, frame)) in enumerate(model.along(tile, chain, columns, flow)):
             used = tile.fitted & np.isfinite(frame)
             if forecast is None:
                 errors, sensitivities = np.full(len(frame), FAILURE), np.zeros((len(frame), columns))
@@ -110,7 +115,8 @@ class Shooting:
                 shown, seen = np.where(used, errors, np.nan), _range_of(camera.sharp.read(u)[used])
             notes = camera.image(shown).astype(np.float32), seen
             self.pool.advance(share)
-            yield Residuals(errors[used].astype(float), sensitivities[used], tile.blocks[used], regions[used], notes)
+            found = Residuals(errors[used].astype(float), sensitivities[used], tile.blocks[used], regions[used], notes)
+            yield found if flow is None or forecast is None else flow.with_prior(found, region=-1 - chain.tile)
 
     def summary(self, notes: list[list[tuple]]) -> ForecastSummary:
         """Collective. Gives every rank what rank 0 noted in a pass."""
@@ -122,6 +128,17 @@ class Shooting:
             return ForecastSummary(errors, (min(lows), max(highs)), ranges.count(None))
 
         return from_root(self.pool.comm, summarise)
+
+
+def usual_loss(usual_square: float) -> CauchyLoss:
+    return CauchyLoss(max(usual_square, LEAST_SQUARE))
+
+
+def flow_choice(curves: Curves, point: Floats, start: Floats, loss: CauchyLoss) -> FlowChoice | None:
+    """The flow at a point of the search that began at `start`, if the flow is fitted."""
+    if curves.fluidity is None:
+        return None
+    return FlowChoice(curves.fluidity, float(point[FLUIDITY]), float(start[FLUIDITY]), loss)
 
 
 def _range_of(forecasts: Floats) -> list[float]:

@@ -10,7 +10,6 @@ from scipy import ndimage
 
 from chcda.fem.nonlinear_integral import Region
 from chcda.inference import rivals
-from chcda.inference.shooting.curves import COLUMNS
 from chcda.inference.shooting.movie_scales import MovieScales
 from chcda.inference.shooting.patch import Patch
 from chcda.inference.shooting.sample import Tile
@@ -20,12 +19,16 @@ from chcda.physics.cahn_hilliard.wall_energy import ContactAngle, WallEnergy
 from chcda.physics.terms import StepFormula
 from chcda.support.arrays import Floats
 
-# These take three passes over a factor, of 16 columns each, and one single solve.
-ALL_COLUMNS = COLUMNS + rivals.TERMS
-# The columns of the rivals that add to ∂u/∂t, of wetting, and of those that distort what the camera reads.
-OF_RATES = slice(COLUMNS, COLUMNS + rivals.RATES)
+# The last columns are those of the rivals that add to ∂u/∂t, of wetting, and of those that distort what the camera
+# reads. With the parameters' own, they take three passes over a factor and a small fourth.
+OF_RATES = slice(-rivals.TERMS, rivals.RATES - rivals.TERMS)
 OF_WETTING = OF_RATES.stop
-OF_DISTORTIONS = slice(OF_WETTING + 1, ALL_COLUMNS)
+OF_DISTORTIONS = slice(OF_WETTING + 1, None)
+
+
+def has_rivals(columns: int) -> bool:
+    """Whether so many columns include the rivals', which outnumber the parameters."""
+    return columns > rivals.TERMS
 
 
 class RivalTerms:

@@ -7,13 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from chcda.inference.gauss_newton import Iterate, Stopping, minimise
 from chcda.inference.inverse_problem import InverseProblem
 from chcda.inference.misfit import NormalEquations
-from chcda.inference.shooting.curves import BLUR, COLUMNS
-from chcda.inference.shooting.prior import LEAST_BLUR, SETTLED, CurvePrior
+from chcda.inference.shooting.curves import Curves
+from chcda.inference.shooting.prior import SETTLED, CurvePrior
 from chcda.inference.shooting.residuals import ForecastSummary, Shooting
 from chcda.inference.trust_region import Proposal, TrustRegion
 from chcda.support.arrays import Floats
@@ -62,7 +60,7 @@ def search(
     shooting: Shooting,
     problem: InverseProblem[CurvePrior],
     start: Floats,
-    metric: Floats,
+    curves: Curves,
     report: Callable[[Iterate], None],
 ) -> SearchResult:
     """Collective. The last step of a search that converges is short, and is taken on trust."""
@@ -79,8 +77,7 @@ def search(
         gains_little = proposal.promised < stage.small_gain * iterate.prior.dispersion and not proposal.is_cut_short
         return proposal.length < stage.short * (SLACK_FOR_SMALL_GAINS if gains_little else 1) or wanders(proposal)
 
-    lowest = np.where(np.arange(COLUMNS) == BLUR, LEAST_BLUR, -np.inf)
-    region = TrustRegion(metric, FIRST_RADIUS, LARGEST_RADIUS, lowest)
+    region = TrustRegion(curves.metric(), FIRST_RADIUS, LARGEST_RADIUS, *curves.bounds())
     stopping = Stopping(has_arrived, stage.most_passes)
     try:
         last, untried = minimise(problem, shooting.pool, start, region, stopping, report)

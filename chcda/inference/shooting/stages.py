@@ -23,7 +23,8 @@ from chcda.inference.audit import FitResiduals
 from chcda.inference.gauss_newton import Iterate
 from chcda.inference.misfit import NormalEquations, Residuals
 from chcda.inference.shooting.bands import CurvePosterior
-from chcda.inference.shooting.curves import BLUR, LEVEL, Curves
+from chcda.inference.shooting.curves import BLUR, FLUIDITY, LEVEL, Curves
+from chcda.inference.shooting.flow.fluidity import Fluidity
 from chcda.inference.shooting.known_physics import KnownPhysics
 from chcda.inference.shooting.movie_scales import MovieScales
 from chcda.inference.shooting.prior import BLUR_MEAN, CurvePrior
@@ -53,6 +54,8 @@ REFINEMENT = Stage("refinement", spacing=0.36, tolerance=3e-3, short=0.05, small
 AUDIT = QUARTIC._replace(name="audit")
 # The cheap stages fit the pairs of frames at these parts of the sample, early enough for the pattern to change much.
 FEW_PAIRS = (0.1, 0.5)
+# A search for the flow starts from this p, at which flow makes about a quarter of the motion.
+FIRST_FLUIDITY = 0.7
 # The sketch is made only if the sample has over this many times as many pairs. Otherwise it would save nothing.
 WORTH_A_SKETCH = 2
 # No material is tried whose interfaces are thinner than this many spacings of the nodes, which cannot resolve them.
@@ -120,9 +123,13 @@ class Stages:
         point, ends = self._curves.quartic(1.0), []
         model = self._shooting.model(self._curves, point, self._resolution(QUARTIC, point))
         mobilities, square = scan_mobility(self._shooting, self._few_pairs, model)
+        if self._known.liquid is not None:
+            self._curves = replace(self._curves, fluidity=Fluidity.of(self._scales, self._known, mobilities[0]))
         for mobility in mobilities:
-            point, prior = self._curves.quartic(mobility), CurvePrior.vague(math.log(mobility)).quartic()
+            point, prior = self._curves.quartic(mobility), self._vague_prior(math.log(mobility)).quartic()
             point[BLUR] = BLUR_MEAN
+            if self._curves.fluidity is not None:
+                point[FLUIDITY] = min(FIRST_FLUIDITY, self._curves.fluidity.largest / 2)
             try:
                 ends.append(self._search(QUARTIC, self._few_pairs, point, prior, square))
             except SolveError:
@@ -130,13 +137,16 @@ class Stages:
                     raise
         return min(ends, key=lambda found: found.sums.cost)
 
+    def _vague_prior(self, level: float) -> CurvePrior:
+        return CurvePrior.vague(level, self._curves.fluidity)
+
     def glance(self) -> FitResiduals | None:
         """The evidence after the first two stages, from a pair of frames of every tile. It shows only gross faults."""
         found, sample = self._quartic, self._sample
         if self._scales.is_thin:
             return None
         pairs = self._few_pairs if len(sample.tiles) == 1 else [chain.pair(0) for chain in sample.chains]
-        prior = replace(CurvePrior.vague(found.point[LEVEL]), dispersion=found.prior.dispersion)
+        prior = replace(self._vague_prior(found.point[LEVEL]), dispersion=found.prior.dispersion)
         return self._audit(replace(found, origin=found.point, prior=prior), pairs, [None] * len(pairs))
 
     def run(self, refines: bool) -> Fitted:
@@ -145,8 +155,9 @@ class Stages:
         if self._scales.is_thin or self._is_thin(found):
             return self._rough(found, QUARTIC)
 
-        quartics, prior = self._curves, CurvePrior.vague(found.point[LEVEL])
-        self._curves, self._width = curves_after(found.point, found.forecasts.seen, self._scales)
+        quartics, prior = self._curves, self._vague_prior(found.point[LEVEL])
+        curves, self._width = curves_after(found.point, found.forecasts.seen, self._scales)
+        self._curves = replace(curves, fluidity=quartics.fluidity)
         point = self._curves.nearest(quartics, found.point, prior.deviations)
         if self._sample.pairs > WORTH_A_SKETCH * len(few):
             found = self._search(SKETCH, few, point, prior, found.sums.typical_square)
@@ -215,7 +226,7 @@ class Stages:
     ) -> SearchResult:
         """One search, in which the usual mean square error s² is `square`."""
         curves, resolution = self._curves, self._resolution(stage, start)
-        problem = self._shooting.problem(stage.name, chains, curves, resolution, square, prior)
+        problem = self._shooting.problem(stage.name, chains, curves, resolution, square, prior, start)
         thinnest = min(THINNEST * resolution.spacing, curves.width(start))
 
         def forward(point: Floats) -> Sequence[Iterable[Residuals]]:
@@ -226,7 +237,7 @@ class Stages:
         def report(iterate: Iterate) -> None:
             self._pool.host.iterate({}, self._scales.half_range * iterate.misfit)
 
-        return search(stage, self._shooting, replace(problem, forward=forward), start, curves.metric(), report)
+        return search(stage, self._shooting, replace(problem, forward=forward), start, curves, report)
 
     def _resolution(self, stage: Stage, point: Floats) -> Resolution:
         """The mesh and the steps of a stage. No mesh is finer than for interfaces of one pixel."""
@@ -240,7 +251,7 @@ class Stages:
         """The evidence of a pass with the rivals' terms, or None if none of its runs is solved."""
         point, prior, binning = found.origin, found.prior, self._sample.tiles[0].binning
         resolution, square = self._resolution(AUDIT, point), found.sums.typical_square
-        problem = self._shooting.problem(AUDIT.name, chains, self._curves, resolution, square, prior, errors)
+        problem = self._shooting.problem(AUDIT.name, chains, self._curves, resolution, square, prior, point, errors)
         try:
             _, sums, notes = problem.evaluate(self._pool, point)
         except SolveError:
@@ -249,7 +260,8 @@ class Stages:
             return None
         pull, noise, width = prior.precision @ (point - prior.mean), self._scales.noise / binning, self._width / binning
         images = self._shooting.summary(notes).errors
-        return FitResiduals(sums.gradients, sums.matrices, pull, prior.precision, images, noise, width)
+        has_flow = self._known.liquid is not None
+        return FitResiduals(sums.gradients, sums.matrices, pull, prior.precision, images, noise, width, has_flow)
 
     def _fitted(self, found: SearchResult, stage: Stage, evidence: FitResiduals | None, *errors: Floats) -> Fitted:
         """The fit that a search has found. `errors` are systematic ones of its coefficients, each of one deviation."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from chcda.inference.shooting.analysis import FrameAnalysis
+from chcda.inference.shooting.flow.tile_liquid import TileLiquid
 from chcda.inference.shooting.known_physics import KnownPhysics
 from chcda.inference.shooting.movie_scales import MovieScales
 from chcda.inference.shooting.open_edges import EdgeMatrices, OpenEdges
@@ -58,6 +59,7 @@ class TileProblem:
         self.blocks, self.region_of_block = _blocks(
             places, places[self.fitted] if self.fitted.any() else tile.box, side
         )
+        self.liquid = TileLiquid(tile, patch, spacing, known, self.camera, self.fitted) if known.liquid else None
         self._made: tuple[Mixed, Surroundings] | None = None
 
     def _away_from_edges(self, width: float, shorter_side: float) -> Mask:

@@ -11,8 +11,8 @@ import numpy as np
 
 from chcda.assimilation.trajectory_set import Member, TrajectorySet
 from chcda.inference.shooting.analysis import WithSensitivities
-from chcda.inference.shooting.curves import COLUMNS
-from chcda.inference.shooting.rival_terms import RivalForcing
+from chcda.inference.shooting.flow.trial_flow import TrialFlow
+from chcda.inference.shooting.rival_terms import RivalForcing, has_rivals
 from chcda.inference.shooting.tile_problem import TileProblem
 from chcda.physics.base import Forcing
 from chcda.physics.cahn_hilliard.material import Material
@@ -67,6 +67,7 @@ class TileRuns:
         pulse: Callable[[], None],
         columns: int = 0,
         supplied: bool = True,
+        flow: TrialFlow | None = None,
     ) -> None:
         self._resolution, self._pulse, self._interval = resolution, pulse, tile.scales.interval
         self._form, surroundings, self._edges = tile.equation(material)
@@ -76,11 +77,12 @@ class TileRuns:
         forcings = list[Forcing]()
         if columns:
             forcings.append(MaterialForcing(self._form, surroundings.energy, surroundings.terms))
-        if columns > COLUMNS:
+        if has_rivals(columns):
             forcings.append(RivalForcing(tile.rivals, self._form))
-        if self._edges:
-            terms.append(self._edges)
-            forcings.append(self._edges)
+        for term in (self._edges, flow):
+            if term is not None:
+                terms.append(term)
+                forcings.append(term)
         accuracy = Accuracy(rtol=0.0, atol=ALLOWED_ERROR * resolution.tolerance, assimilated=True)
         self._stepper = Stepper(self._form, terms, split=False, accuracy=accuracy, forcings=forcings)
 
@@ -97,6 +99,11 @@ class TileRuns:
     def step(self, start: WithSensitivities, time: float, size: float) -> WithSensitivities:
         """The field and its sensitivities after one backward Euler step."""
         return _estimate(self._stepper.step(self._levels(start, time), self._clock(time + size)))
+
+    def run_between(self, times: tuple[float, float], start: WithSensitivities) -> WithSensitivities:
+        """The field and its sensitivities at the second of the times, from a `start` at the first."""
+        (end,) = self.run(start, times[0], times[1:])
+        return end
 
     def run(self, start: WithSensitivities, time: float, ends: Sequence[float]) -> Iterator[WithSensitivities]:
         """The field and its sensitivities at each of the later times `ends`."""
