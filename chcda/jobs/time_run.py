@@ -272,12 +272,14 @@ class TimeRun:
         efforts = [one.stepper.solver.effort for one in self.experiment.simulation.trajectories.values()]
         rescues, cycles = sum(effort.rescues for effort in efforts), sum(effort.cycles for effort in efforts)
         of_flow = sum(effort.flow_iterations for effort in efforts)
+        coupled = sum(effort.coupled for effort in efforts)
         parts = [
             f"{sum(effort.iterations for effort in efforts) / (steps * len(efforts)):.1f} iterations a step",
             f"{cycles / (steps * len(efforts)):.1f} pairs of multigrid cycles a step" if cycles else "",
             f"{of_flow / (steps * len(efforts)):.1f} fieldsplit iterations a step" if of_flow else "",
             counted(sum(effort.renewals for effort in efforts), "preconditioner set-up"),
             f"Newton took over in {counted(rescues, 'step')}" if rescues else "",
+            f"the Jacobian's factor took {counted(coupled, 'solve')}" if coupled else "",
             f"{counted(self.loop.rejected, 'step')} rejected" if self.loop.rejected else "",
         ]
         defect = max(effort.mass_defect for effort in efforts) * self.problem.material.half_gap

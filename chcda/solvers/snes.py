@@ -52,6 +52,7 @@ class Effort:
     iterations: int = 0
     renewals: int = 0  # set-ups of a preconditioner
     rescues: int = 0  # steps in which Newton's method took over
+    coupled: int = 0  # solves that went to the LU factor of a flow's Jacobian
     overruled: int = 0  # steps that the user's solver called solved, and the default one had to finish
     cycles: int = 0  # pairs of multigrid cycles
     flow_iterations: int = 0  # of the fieldsplit
@@ -112,14 +113,13 @@ class NonlinearSolver:
             if snes is not None:
                 snes.destroy()
 
-    @property
-    def description(self) -> str:
+    def described(self, rescuer: str = "Newton") -> str:
         ksp = self.snes.getKSP()
         nonlinear = "Anderson iteration" if self._kind == "python" else f"SNES {self._kind}"
         linear = "" if ksp.getType() == "preonly" else f"{ksp.getType()} and "
         linear += self.preconditioner.description if self.has_our_preconditioner else f"PC {ksp.getPC().getType()}"
         has_rescuer = self._rescues and self._kind not in NEWTON_TYPES
-        return f"{nonlinear} on {linear}" + ("; Newton where it stalls" if has_rescuer else "")
+        return f"{nonlinear} on {linear}" + (f"; {rescuer} where it stalls" if has_rescuer else "")
 
     @property
     def has_our_preconditioner(self) -> bool:
@@ -229,8 +229,8 @@ class NonlinearSolver:
         """Anderson's iterations. The caller turns each residual into its correction in place, then calls `solve`."""
         return self._anderson.iterate_in_lockstep(self.snes, self._x.array_w, self._evaluate)
 
-    def solve(self, safe_guess: Floats) -> Floats:
-        """The unknowns after the step that was begun. Newton's method starts from `safe_guess` if it takes over."""
+    def solve(self, safe_guess: Floats | None) -> Floats:
+        """The unknowns after the step that was begun. Newton's method may take over from a `safe_guess`."""
         reason = self._run(self.snes)
         if not self._loan:
             self.operators.count(self.snes.getIterationNumber() * self.operators.wasted_share(self._shift))
@@ -238,7 +238,7 @@ class NonlinearSolver:
             reason = self._confirmed(reason)
         if reason < 0:
             self._anderson.forget()
-            if not self._rescues:
+            if not self._rescues or safe_guess is None:
                 raise SolveError(f"the SNES failed with {name_of(reason)}")
             if self._is_far_from_solved():
                 raise SolveError("the iteration stalled")

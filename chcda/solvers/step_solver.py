@@ -16,6 +16,7 @@ from chcda.physics.base import Physics, TimeTerms
 from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.physics.terms import Terms
 from chcda.solvers.anderson import ROUND_OFF, Tolerance
+from chcda.solvers.coupled import SweepsOrFactor, is_affordable
 from chcda.solvers.direct import Direct
 from chcda.solvers.exact_operators import ExactOperators
 from chcda.solvers.flow_blocks import FlowBlocks, FlowOperators, Preconditioner, StokesFactor
@@ -106,12 +107,17 @@ class StepSolver:
         if self._options and fallback:
             ours = self._user_solver.preconditioner if self._has_sound_preconditioner else preconditioner(NO_OPTIONS)
             self._default_solver = NonlinearSolver(ours, self.effort, NO_OPTIONS, altered=False)
-        self.snes, self.description = self._user_solver.snes, self._user_solver.description
+        self.snes, self.description = self._user_solver.snes, self._user_solver.described()
         self.operators = self._user_solver.operators
         # The solver that may share a factor with other trajectories. A P that follows the state suits no other state.
         is_alone = self._options or exact or physics.preconditioner_follows_state
         has_one_factor = isinstance(self._default_solver.preconditioner, Direct)
         self.sharing = self._default_solver if has_one_factor and not is_alone else None
+        self._coupled: SweepsOrFactor | None = None
+        if isinstance(physics, TwoPhaseFlow) and fallback and not (exact or iterative) and is_affordable(physics.space):
+            self._coupled = SweepsOrFactor(self._default_solver, self.effort)
+            if not self._options:
+                self.description = self._user_solver.described("LU of the Jacobian")
 
     def borrow_from(self, others: Iterable["StepSolver"]) -> None:
         """Offers the factors of solvers whose terms are close to these. They must go first in the coming step."""
@@ -122,6 +128,8 @@ class StepSolver:
         """Frees PETSc's solvers now. Its garbage collection would too, but loses the matrices that they then drop."""
         self._user_solver.close()
         self._default_solver.close()
+        if self._coupled:
+            self._coupled.close()
 
     def approximate_inverse(self, residual: Floats) -> Floats:
         """P⁻¹ times a residual, for the last step."""
@@ -165,6 +173,8 @@ class StepSolver:
             return self._solve_alone(terms, tolerance, guess)
         if self._options and self._misses < MOST_MISSES:
             return self._solve_with_fallback(terms, tolerance, guess, safe_guess)
+        if self._coupled:
+            return self._coupled.solve(terms, tolerance, guess, safe_guess)
         self._default_solver.begin_step(terms, tolerance, guess)
         return self._default_solver.solve(safe_guess)
 

@@ -65,12 +65,13 @@ def _scheme(loop: TimeLoop, stepper: Stepper) -> list[str]:
 def _work(loop: TimeLoop, steppers: dict[str, Stepper]) -> list[str]:
     efforts = [stepper.solver.effort for stepper in steppers.values()]
     has_fallback = all(stepper.solver.has_fallback for stepper in steppers.values())
+    taken_over = sum(effort.rescues + effort.coupled + effort.overruled for effort in efforts)
     return [
         f"  trajectories: {', '.join(steppers)}",
         f"  total number of nonlinear solver iterations={sum(effort.iterations for effort in efforts)}",
         f"  total number of preconditioner set-ups={sum(effort.renewals for effort in efforts)}",
         f"  total number of rejected steps={loop.rejected}",
-        f"  total number of solves that another solver took over={sum(one.rescues + one.overruled for one in efforts)}"
+        f"  total number of solves that another solver took over={taken_over}"
         if has_fallback
         else "  no other solver takes over (-solver_fallback 0)",
     ]
