@@ -15,7 +15,7 @@ from chcda.problem.defaults import numerics_of, omegas_of
 from chcda.problem.experiment import Experiment
 from chcda.problem.mesh_defaults import LARGEST_BOX
 from chcda.problem.problem import Problem
-from chcda.problem.trajectories import nudged_member
+from chcda.problem.trajectories import nudged_member, settled
 from chcda.stepping.levels import Levels
 from chcda.stepping.schedule import Schedule
 from chcda.stepping.step_size import Clock
@@ -48,7 +48,7 @@ def checks_of(problem: Problem, experiment: Experiment, schedule: Schedule, cloc
 def _second_member(problem: Problem, given: Omega, levels: Levels, feed: Feed, omega: float) -> Member:
     """The trajectory that checks a nudged run. A rate that varies does so for it too, but never below the natural."""
     rate = given.at_least(problem.material.rate) if isinstance(given, VaryingOmega) else omega
-    return nudged_member(problem, levels, feed, rate, quiet=True)
+    return nudged_member(problem, settled(problem, levels), feed, rate, quiet=True)
 
 
 def _resolution_check(problem: Problem, run: FollowedRun) -> Check:

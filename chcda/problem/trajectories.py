@@ -18,6 +18,7 @@ from chcda.physics.terms import Term
 from chcda.problem.initial_state import InitialStates
 from chcda.problem.problem import Problem
 from chcda.problem.steps import accuracy_of
+from chcda.results.handover import Handover
 from chcda.results.levels import LevelDatasets
 from chcda.solvers.helmholtz_product import fourth_order_inverse
 from chcda.solvers.ritz import ritz_projection
@@ -31,7 +32,7 @@ def start_of(problem: Problem, field: str, nudged: bool, seed: int | None = None
     if (saved := problem.saved) is not None:
         stored = saved.run.get("solvers", {}).get(field, {})
         datasets = LevelDatasets.of_trajectory(problem.form, field, "shift" in stored or "auxiliary" in stored)
-        return datasets.levels(saved.level_times, problem.stored)
+        return settled(problem, datasets.levels(saved.level_times, problem.stored))
     settings = problem.settings if seed is None else dataclasses.replace(problem.settings, seed=seed)
     starts = initial_states(problem, settings)
     # A saved ensemble may list its seeds in another order, and its first has no suffix.
@@ -40,6 +41,11 @@ def start_of(problem: Problem, field: str, nudged: bool, seed: int | None = None
     if (further := problem.form.layout.evolving[1:]) and os.path.exists(os.path.expanduser(settings.initial or "")):
         problem.warn_once(f"-initial {settings.initial} gives only c, and not {' or '.join(further)}.")
     return Levels.starting(problem.form, [settings.ts_init_time], [phi])
+
+
+def settled(problem: Problem, levels: Levels) -> Levels:
+    """Stored levels, made fit for steps if they have come from another mesh."""
+    return levels.admissible(problem.form) if isinstance(problem.saved, Handover) else levels
 
 
 def initial_states(problem: Problem, settings: Settings) -> InitialStates:

@@ -7,7 +7,9 @@ import numpy as np
 from chcda.fem.assembly import Assembler, cell_loop
 from chcda.fem.cells import metric
 from chcda.fem.linears import LinearSpace
+from chcda.fem.space import Space
 from chcda.linalg.cholesky.factorisation import Cholesky
+from chcda.solvers.choice import Size, reason_to_iterate
 from chcda.solvers.multigrid import boomeramg, has_hypre, require_room_for_hypre
 from chcda.solvers.petsc_defaults import NO_OPTIONS, defaults
 from chcda.support.arrays import Floats
@@ -67,6 +69,16 @@ class LinearElementSolver:
             return solution
         assert self._ksp is not None and self._matrix is not None
         return applied(self._ksp.solve, load, self._matrix.createVecRight)
+
+
+def are_too_many_to_factor(space: Space, memory: float) -> bool:
+    """Whether a matrix of linear elements on the vertices of a quadratic space should be solved by multigrid.
+
+    It is solved only a few times, so multigrid wins as early as it does for one free run of the mixed form.
+    """
+    vertices = space.size // 2**space.dimension + 1
+    size = Size(vertices, space.dimension, 2, space.comm.size, memory, is_mixed_and_free=True)
+    return reason_to_iterate(size, has_hypre()) is not None
 
 
 @functools.cache

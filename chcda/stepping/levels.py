@@ -12,7 +12,9 @@ from chcda.fem.fields import FieldLayout
 from chcda.linalg.least_squares import least_squares
 from chcda.linalg.vectors import combination
 from chcda.physics.base import Physics
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.physics.norm import NodalNorm
+from chcda.solvers.solenoidal import SolenoidalProjection
 from chcda.stepping import bdf
 from chcda.stepping.supplied import NOTHING, Supplied
 from chcda.support.arrays import Floats
@@ -42,8 +44,14 @@ class Levels:
 
     @classmethod
     def starting(cls, physics: Physics, times: Sequence[float], phis: Sequence[Floats]) -> "Levels":
-        """The levels with these leading fields. The physics gives the other fields."""
-        return cls(tuple(times), tuple(map(physics.initial_state, phis)), physics.layout)
+        """Collective. The levels with these leading fields. The physics gives the other fields."""
+        return cls(tuple(times), tuple(map(physics.initial_state, phis)), physics.layout).admissible(physics)
+
+    def admissible(self, physics: Physics) -> "Levels":
+        """Collective. Levels that came from elsewhere, made to meet the constraints that those of steps do."""
+        if not isinstance(physics, TwoPhaseFlow):
+            return self
+        return dataclasses.replace(self, states=tuple(map(SolenoidalProjection(physics), self.times, self.states)))
 
     def field(self, name: str, age: int = 0) -> Floats:
         """A view of one field at the owned nodes, so many steps ago."""

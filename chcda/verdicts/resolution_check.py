@@ -12,10 +12,8 @@ from typing import Any
 
 from chcda.assimilation.trajectory_set import Member
 from chcda.assimilation.truth import Truth
-from chcda.fem.space import Space
 from chcda.physics.cahn_hilliard.forms import Form
-from chcda.solvers.choice import Size, reason_to_iterate
-from chcda.solvers.multigrid import has_hypre
+from chcda.solvers.linear_elements import are_too_many_to_factor
 from chcda.stepping.step_size import Clock
 from chcda.verdicts.advice import Numerics
 from chcda.verdicts.check import Check, FollowedRun
@@ -73,7 +71,7 @@ class ResolutionCheck(Check):
         """`memory` is the job's, and `stored` is the `state` to go on from."""
         self._run, self._clock, self._mesh, self.form, self._watched = run, run.first, mesh, mesh.form, mesh.watched
         self._rate, self._start = mesh.form.material.rate, run.schedule.start_time
-        self._gauge = ResolutionGauge(mesh.form, _linears_are_too_many_to_factor(mesh.form.space, memory))
+        self._gauge = ResolutionGauge(mesh.form, are_too_many_to_factor(mesh.form.space, memory))
         self._last_step = run.first.step
         self.records = [ResolutionRecord(self._age(run.first.time)) for _ in self._watched]
         if stored:
@@ -178,13 +176,3 @@ def judges_of(form: Form, checks: Sequence[Check]) -> list[ResolutionCheck]:
     """Those among a run's checks, and their parts, that judge a form's mesh."""
     parts = (part for one in checks for part in (one.checks.values() if isinstance(one, TwoMeshesCheck) else [one]))
     return [part for part in parts if isinstance(part, ResolutionCheck) and part.form.space is form.space]
-
-
-def _linears_are_too_many_to_factor(space: Space, memory: float) -> bool:
-    """Whether the gauge's two matrices of linear elements should be solved by multigrid.
-
-    Each is solved only a few times, so multigrid wins as early as it does for one free run of the mixed form.
-    """
-    vertices = space.size // 2**space.dimension + 1
-    size = Size(vertices, space.dimension, 2, space.comm.size, memory, is_mixed_and_free=True)
-    return reason_to_iterate(size, has_hypre()) is not None
