@@ -69,7 +69,7 @@ class Analysis:
             return levels
         # Sensors that take turns each stand for the whole domain, but only for their part of the interval.
         self.weigh(batch.sensors, batch.trust, self.strength * batch.elapsed / batch.interval, batch.interval)
-        return moved_by(levels, self._physics.layout.from_leading(self.increment(-residuals)))
+        return moved_by(levels, levels.layout.from_leading(self.increment(-residuals)))
 
     def weigh(self, sensors: ObservationOperator, trust: Floats | None, strength: float, duration: float) -> None:
         """Sets H, R and B. R⁻¹ is `strength` times each sensor's measure and `trust`, and τ is `duration`."""

@@ -59,7 +59,11 @@ class TruthComparison:
 
     def at_nodes(self, truth: Floats) -> Floats:
         """The truth at the owned nodes of the nudged runs, in their scale. It needs no values at ghosts."""
-        return self._rescaled(truth if self._is_one_mesh else self._nodes.values(truth))
+        return self._rescaled(self.interpolated(truth))
+
+    def interpolated(self, function: Floats) -> Floats:
+        """The same for any function on the truth's mesh, which keeps its scale."""
+        return function if self._is_one_mesh else self._nodes.values(function)
 
     def as_nudged(self, truth: Floats) -> Floats:
         """The same, in its local form."""
@@ -73,6 +77,16 @@ class TruthComparison:
             squares["error_2h"] = self._2h_squares(truth, members)
         totals = summed(self._nudged.space.comm, np.array(list(squares.values())))
         return [dict(zip(squares, (self._nudged.material.half_gap * np.sqrt(own)).tolist())) for own in totals.T]
+
+    def velocity_errors(self, truth: Floats | None, members: Sequence[Floats | None]) -> list[float]:
+        """The root mean square of each member's error in the velocity. None stands for a mixture at rest."""
+        space, squares = self._nudged.space, np.zeros(len(members))
+        for axis in range(space.dimension):
+            own = [np.zeros(space.local) if one is None else one[:, axis].copy() for one in members]
+            squares += self._l2_squares(
+                np.zeros(self.truth.space.local) if truth is None else truth[:, axis].copy(), own
+            )
+        return np.sqrt(summed(space.comm, squares) / space.measure).tolist()
 
     def _l2_squares(self, truth: Floats, members: Sequence[Floats]) -> list[float]:
         if self._is_one_mesh:

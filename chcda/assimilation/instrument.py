@@ -1,5 +1,8 @@
 """Synthetic readings: the sensors of a twin experiment, and what they read of its truth."""
 
+import copy
+import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -28,7 +31,7 @@ class Placed(NamedTuple):
 
 class Reading(NamedTuple):
     sensors: ObservationOperator  # in the mesh of the nudged run
-    values: Floats  # in its scaling
+    values: Floats  # in its scaling; those of the velocity are in the user's units
 
 
 @dataclass
@@ -59,6 +62,8 @@ class Instrument:
     place: Callable[[Floats], Placed]
     trail: Trail
     remark: str = ""  # for the header
+    # If the velocity is read too: what gives the point sensors that read it, from those that read c.
+    as_points: Callable[[Placed], Placed] | None = None
 
     @property
     def sensors(self) -> ObservationOperator:
@@ -76,33 +81,47 @@ class Instrument:
     def describe(self) -> str:
         return counted(self.count, f"{self.motion.describe()} sensor" if self.motion else "sensor") + self.remark
 
-    def read(self, moment: Moment) -> Reading:
-        """Collective. The noisy readings of a field."""
+    def read(self, moment: Moment) -> list[Reading]:
+        """Collective. The noisy readings of c, and then those of each component of the velocity, if that is read."""
         placed = self.first
         if self.motion is not None:
             placed = self.place(self.motion.points(Occasion(moment.step, moment.time, self.seed)))
             if self.seed == self.trail.seed:
                 self.trail.note(moment.step, placed.nudging.points)
-        values = self.rescaled(placed.reading.read(moment.phi))
+        readings, sizes = [Reading(placed.nudging, self.rescaled(placed.reading.read(moment.phi)))], [1.0]
+        if self.as_points is not None:
+            nudging, reading = self.as_points(placed)
+            velocity = np.zeros(reading.points.shape) if moment.velocity is None else reading.read(moment.velocity)
+            readings += [Reading(nudging, component.copy()) for component in velocity.T]
+            # Its noise is the same share of the speed as that of c is of a half gap, so no unit matters.
+            sizes += [math.sqrt(np.sum(velocity**2) / max(len(velocity), 1))] * velocity.shape[1]
         if self.deviation:
             generator = np.random.default_rng([self.seed, NOISE_STREAM, moment.step])
-            values += generator.normal(0, self.deviation, len(values))
-        return Reading(placed.nudging, values)
+            for (_, values), size in zip(readings, sizes):
+                values += generator.normal(0, size * self.deviation, len(values))
+        return readings
 
 
 class TruthFeed:
-    """Readings of a truth that has attempted the same step."""
+    """Readings of a truth that has attempted the same step. They are of c, unless it is one of `of_velocity`."""
 
     def __init__(self, truth: Truth, instrument: Instrument, rate: float) -> None:
         self._truth, self.instrument, self._rate = truth, instrument, rate
-        self._remembered: list[tuple[Moment, Reading]] = []
+        self._field, self._remembered = 0, deque[tuple[Moment, list[Reading]]](maxlen=3)
+
+    def of_velocity(self) -> list["TruthFeed"]:
+        """The feeds of the velocity's components, which share each reading of the instrument with this one."""
+        feeds = [copy.copy(self) for _ in range(self._truth.form.space.dimension if self.instrument.as_points else 0)]
+        for field, feed in enumerate(feeds, start=1):
+            feed._field = field
+        return feeds
 
     def _read(self, moment: Moment) -> Reading:
-        for known, reading in self._remembered:
+        for known, readings in self._remembered:
             if known is moment:
-                return reading
-        self._remembered = [*self._remembered[-2:], (moment, self.instrument.read(moment))]
-        return self._remembered[-1][1]
+                return readings[self._field]
+        self._remembered.append((moment, self.instrument.read(moment)))
+        return self._remembered[-1][1][self._field]
 
     def batch(self, start: float, end: float) -> Batch | None:
         """Collective. The readings for the step from `start` to `end`, if it has any."""
@@ -118,5 +137,5 @@ class TruthFeed:
         if end < coming.time:
             readings = readings + (coming.time - end) / (coming.time - last.time) * (self._read(last).values - readings)
         if truth.looks_ahead or truth.every == 1:
-            return Batch(sensors, readings, truth=truth.as_nudged(coming.phi))
+            return Batch(sensors, readings, truth=None if self._field else truth.as_nudged(coming.phi))
         return Batch(sensors, readings, interval=end - last.time, elapsed=end - last.time)

@@ -11,9 +11,11 @@ from chcda.assimilation.decay_rate import SOLVER_FLOOR
 from chcda.assimilation.nudging import Nudging
 from chcda.assimilation.omega import VaryingOmega
 from chcda.assimilation.sharing import are_close
-from chcda.assimilation.truth import Truth
+from chcda.assimilation.truth import Truth, local_velocity
+from chcda.assimilation.velocity_nudging import VelocitySensors, is_computed_flow
 from chcda.observations.batch import Batch, Feed
 from chcda.physics.cahn_hilliard.forms import Form
+from chcda.physics.flow.momentum import Force
 from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.solvers.lockstep import Work, in_lockstep
 from chcda.stepping.levels import Levels
@@ -48,10 +50,16 @@ class Member:
     analysis: Analysis | None = None
     suffix: str = ""
     omega: VaryingOmega | None = None  # sets the strength of each step, and raises that of the analysis to it
+    velocity: VelocitySensors | None = None  # which nudge at the same rate
     batch: Batch | None = None  # of the last step
     # The field at the sensors of that batch, less their readings: before an analysis, and at the end of the step.
     forecast_residuals: Floats | None = None
     residuals: Floats | None = None
+
+    @property
+    def forces(self) -> list[Force]:
+        """What its stepper's fluid feels."""
+        return [self.velocity.nudging] if self.velocity else []
 
     def attempt(self, clock: Clock, most_error: float, earlier: Sequence["Member | Truth"]) -> Work[Levels]:
         """The work of one step. The `earlier` trajectories begin theirs first, and may lend this one a factor."""
@@ -64,6 +72,8 @@ class Member:
                 self.nudging.observe(None, np.empty(0))
             else:
                 self.nudging.observe(batch.sensors, batch.readings, batch.truth, batch.trust)
+            if self.velocity is not None:
+                self.velocity.begin_step(self.levels.times[0], clock.time, self.nudging.strength)
         physics = self.stepper.physics
         shift = 1 / (physics.time_scale * (clock.time - self.levels.times[0]))
         self.stepper.solver.borrow_from(
@@ -79,12 +89,17 @@ class Member:
         self.forecast_residuals = None
         if self.batch is not None and self.batch.interval is not None and self.analysis is not None:
             self.forecast_residuals = self._residuals(levels, self.batch)
-            least = self.analysis.strength
-            if self.omega is not None and self.nudging is not None:
-                self.analysis.strength = max(least, self.nudging.strength)
+            least, self.analysis.strength = self.analysis.strength, self._strength_of_analysis
             levels = self.analysis.corrected(levels, self.batch, self.forecast_residuals)
             self.analysis.strength = least
+        if self.velocity is not None:
+            levels = self.velocity.corrected(levels, self._strength_of_analysis)
         self.levels, self.residuals = levels, self._residuals(levels, self.batch) if self.batch else None
+
+    @property
+    def _strength_of_analysis(self) -> float:
+        assert self.nudging is not None and self.analysis is not None
+        return self.analysis.strength if self.omega is None else max(self.analysis.strength, self.nudging.strength)
 
     @property
     def stiffnesses(self) -> Floats:
@@ -99,10 +114,7 @@ class Member:
         self.residuals = batch.sensors.read(self._local(self.levels, 0)) - batch.readings if batch else None
 
     def _residuals(self, levels: Levels, batch: Batch) -> Floats:
-        residuals = batch.sensors.read(self._local(levels, 0))
-        if batch.lags is not None:
-            residuals += batch.lags * (batch.sensors.read(self._local(levels, 1)) - residuals)
-        return residuals - batch.readings
+        return batch.residuals(lambda age: self._local(levels, age))
 
     def _local(self, levels: Levels, age: int) -> Floats:
         return self.stepper.physics.space.with_ghosts(levels.phi(age))
@@ -144,17 +156,25 @@ class TrajectorySet:
         )
 
     def _least_distance(self) -> float:
-        """The distance of the nearest member from the truth, as a root mean square over the nodes."""
+        """The least distance of any member's field from the truth's."""
         if self.truth is None or not self.members:
             return math.inf
         return float(self._distances([one.levels for one in self.trajectories.values()]).min())
 
     def _distances(self, levels: Sequence[Levels]) -> Floats:
-        """The distances of the other trajectories from the first, which is the truth."""
+        """The distances of the other trajectories from the first, which is the truth, over the nodes.
+
+        There is a row for φ, and one for the scaled velocity if both have a computed flow.
+        """
         assert self.truth is not None
-        truth = self.truth.comparison.at_nodes(levels[0].phi())
-        gaps = (one.phi() - truth for one in levels[1:])
-        return np.sqrt(summed(self.space.comm, [gap @ gap for gap in gaps]) / self.space.size)
+        comparison, form, of_truth = self.truth.comparison, self.form, self.truth.form
+        truth = comparison.at_nodes(levels[0].phi())
+        squares = [[gap @ gap for gap in (one.phi() - truth for one in levels[1:])]]
+        if is_computed_flow(form) and is_computed_flow(of_truth):
+            components = of_truth.speed / form.speed * of_truth.velocity(levels[0].states[0]).T
+            truth = np.column_stack([comparison.interpolated(component) for component in components])
+            squares.append([np.sum((form.velocity(one.states[0]) - truth) ** 2) for one in levels[1:]])
+        return np.sqrt(summed(self.space.comm, np.array(squares)) / self.space.size)
 
     def errors(self, order: int) -> StepErrors:
         if self.sensors_jump:
@@ -178,7 +198,9 @@ class TrajectorySet:
         if self.truth is None or not self.members:
             return 0.0
         before = self._distances([one.levels for one in self.trajectories.values()])
-        return math.log(max(1.0, (before / np.maximum(self._distances(self._candidates), SOLVER_FLOOR)).max()))
+        factors = before / np.maximum(self._distances(self._candidates), SOLVER_FLOOR)
+        # A velocity without inertia has no decay of its own.
+        return math.log(max(1.0, factors[: len(self.form.layout.evolving)].max()))
 
     def accept(self) -> None:
         if self.truth:
@@ -196,6 +218,9 @@ class TrajectorySet:
             truth = self.truth.form.space.with_ghosts(self.truth.levels.phi())
             of_truth = dict(zip(("truth_mass", "truth_energy"), _mass_and_energy(self.truth.form, truth)))
             errors = self.truth.comparison.errors(truth, fields)
+            if isinstance(self.truth.form, TwoPhaseFlow) or isinstance(self.form, TwoPhaseFlow):
+                of_truth["truth_speed"], of_velocity = self._velocities_compared(self.truth)
+                errors = [own | {"error_velocity": error} for own, error in zip(errors, of_velocity)]
         for member, phi, own_errors in zip(self.members, fields, errors):
             row[f"mass{member.suffix}"], row[f"energy{member.suffix}"] = _mass_and_energy(self.form, phi)
             if isinstance(self.form, TwoPhaseFlow):
@@ -205,11 +230,19 @@ class TrajectorySet:
             if member.feed is not None:
                 misfit = math.nan if member.residuals is None else math.sqrt(np.mean(member.residuals**2))
                 row[f"misfit{member.suffix}"] = gap * misfit
+            if member.velocity is not None:
+                row[f"misfit_velocity{member.suffix}"] = member.velocity.misfit
         if self.adapts:
             row["unknowns"] = self.form.layout.size
             if self.truth is not None and self.truth.form.space is not self.space:
                 row["truth_unknowns"] = self.truth.form.layout.size
         return row
+
+    def _velocities_compared(self, truth: Truth) -> tuple[float, list[float]]:
+        """The truth's speed and each member's error, as root mean squares."""
+        form, velocities = truth.form, [local_velocity(self.form, member.levels) for member in self.members]
+        speed = form.speed_and_kinetic_energy(truth.levels.states[0])[0] if isinstance(form, TwoPhaseFlow) else 0.0
+        return speed, truth.comparison.velocity_errors(local_velocity(form, truth.levels), velocities)
 
 
 def _mass_and_energy(form: Form, phi: Floats) -> tuple[float, float]:

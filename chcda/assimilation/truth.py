@@ -7,6 +7,8 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 from chcda.assimilation.comparison import TruthComparison
+from chcda.physics.base import Physics
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.stepping.levels import Levels
 from chcda.stepping.schedule import Schedule
 from chcda.stepping.step_size import Clock
@@ -16,11 +18,24 @@ from chcda.support.arrays import Floats
 
 @dataclass(frozen=True)
 class Moment:
-    """The field that sensors read at one step."""
+    """The fields that sensors read at one step."""
 
     step: int
     time: float
     phi: Floats  # in its local form, on the truth's own space and in its scale
+    velocity: Floats | None = None  # likewise, but in the user's units; None without a flow
+
+    @classmethod
+    def of(cls, physics: Physics, step: int, levels: Levels) -> "Moment":
+        """Collective. That of the newest of the levels."""
+        return cls(step, levels.times[0], physics.space.with_ghosts(levels.phi()), local_velocity(physics, levels))
+
+
+def local_velocity(physics: Physics, levels: Levels) -> Floats | None:
+    """Collective. The newest velocity in its local form and the user's units, if there is a flow."""
+    if not isinstance(physics, TwoPhaseFlow):
+        return None
+    return physics.speed * physics.momentum.local(physics.velocity(levels.states[0]))
 
 
 class Truth:
@@ -59,9 +74,7 @@ class Truth:
                 while self.looks_ahead and clock.step % self.every:
                     clock = schedule.next_clock(clock)
                     self._ahead.append(self.stepper.step(self._ahead[-1], clock.time))
-            self.farthest = Moment(
-                clock.step, clock.time, self.stepper.physics.space.with_ghosts(self._ahead[-1].phi())
-            )
+            self.farthest = Moment.of(self.form, clock.step, self._ahead[-1])
         return self._ahead[0]
 
     def accept(self) -> None:

@@ -39,7 +39,8 @@ class ReadingsOut:
         self._problem, self._instrument, self._comm = problem, instrument, problem.comm
         mark = Mark(*problem.checkpoint.run["spooled_readings"]) if problem.checkpoint else Mark()
         moving = instrument.motion and Moving(instrument.motion.most, problem.space.dimension)
-        self._spool = Spool(folder.spool, moving or instrument.sensors.points, mark)
+        fields = 1 + (problem.space.dimension if instrument.as_points else 0)
+        self._spool = Spool(folder.spool, moving or instrument.sensors.points, mark, fields)
         on_root(self._comm, self._spool.check)
 
     def move_to(self, problem: Problem, instrument: Instrument) -> None:
@@ -50,9 +51,9 @@ class ReadingsOut:
         on_root(self._comm, self._spool.open)
 
     def take(self, moment: Moment) -> None:
-        sensors, readings = self._instrument.read(moment)
-        values = self._problem.material.unscaled(readings)
-        on_root(self._comm, lambda: self._spool.append(moment.time, sensors.points, values))
+        (sensors, of_c), *of_velocity = self._instrument.read(moment)
+        fields = [self._problem.material.unscaled(of_c), *(values for _, values in of_velocity)]
+        on_root(self._comm, lambda: self._spool.append(moment.time, sensors.points, fields))
 
     def mark(self) -> Mark:
         """For rank 0. Syncs the spool, and says how much of it a checkpoint may vouch for."""

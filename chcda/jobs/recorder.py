@@ -185,7 +185,7 @@ class Recorder:
     def _write_output(self, time_before: float) -> None:
         state, clock, problem = self._state, self._state.clock, self._problem
         if self._readings is not None and clock.step % self._settings.observations_every == 0:
-            self._readings.take(Moment(clock.step, clock.time, problem.subject.space.with_ghosts(state.subject.phi())))
+            self._readings.take(Moment.of(problem.subject.form, clock.step, state.subject))
         if snapshot_is_due(self._settings, self._schedule, clock, time_before, self._last_frame):
             self._take_snapshot()
 

@@ -7,7 +7,7 @@ from chcda.assimilation.trajectory_set import TrajectorySet
 from chcda.assimilation.truth import Moment
 from chcda.physics.base import Physics
 from chcda.problem.problem import Problem
-from chcda.problem.twins import LAST_READ
+from chcda.problem.twins import last_read_functions
 from chcda.results.levels import Functions, LevelDatasets, names_in_files
 from chcda.solvers.operators import PreconditionerState
 from chcda.stepping.levels import Levels
@@ -53,7 +53,7 @@ class RunState:
         datasets = LevelDatasets.of_trajectory(physics, trajectory, bool(state) or self.keeps_auxiliary)
         functions = datasets.functions(self.levels[trajectory])
         if trajectory == "truth" and self.last_read is not None and self.last_read.step != self.clock.step:
-            functions[LAST_READ] = "c", self.last_read.phi[: physics.space.owned]
+            functions |= last_read_functions(physics, self.last_read)
         if state and state.lagged is not None:
             functions[f"solver/{trajectory}/lagged"] = "c", state.lagged
         return functions

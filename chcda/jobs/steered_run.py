@@ -71,7 +71,9 @@ class SteeredRun(TimeRun):
         self.order = WholeOrder(problem.space, problem.file_order)
         self._feedback, member = FeedbackTerms(problem, self.order), experiment.simulation.members[0]
         member.stepper.solver.close()
-        member.stepper = stepper_of(problem, *filter(None, [member.nudging]), *self._feedback.terms)
+        member.stepper = stepper_of(
+            problem, *filter(None, [member.nudging]), *self._feedback.terms, forces=member.forces
+        )
         self._member = member
         return experiment
 

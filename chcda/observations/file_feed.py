@@ -1,5 +1,6 @@
 """The readings of a file, step by step, at sensors that are placed in the mesh."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -26,28 +27,43 @@ LEAST_TRUST = 1e-12
 
 
 class FileFeed:
-    """The readings of a file. Rank 0 alone has them, and passes on those of each step. Every method is collective."""
+    """The readings of a file. Rank 0 alone has them, and passes on those of each step. Every method is collective.
+
+    `velocity` has a feed for each component that the file gives, by its axis. Its readings keep the user's units.
+    `times` are those of any reading, and all else is of c.
+    """
 
     readings: Readings
 
-    def __init__(self, path: Path, readings: Readings | None, placer: Placer, material: Material) -> None:
+    def __init__(
+        self, path: Path, readings: Readings | None, placer: Placer, material: Material, is_of_c: bool = True
+    ) -> None:
         self.path, self._placer, self.material, self._comm = path, placer, material, placer.space.comm
+        self._scaled: Callable[[Floats], Floats] = material.scaled if is_of_c else np.asarray
         if readings is not None:
             self.readings = readings
-        self.points, self.times, self.count, self.epoch = self._comm.bcast(
-            readings and (readings.points, readings.times, readings.count, readings.epoch)
+        self.points, self.times, self.count, self.epoch, axes = self._comm.bcast(
+            readings and (readings.points, readings.times, readings.count, readings.epoch, list(readings.velocity))
         )
         self.inside = placer.inside(self.points)
-        require_some_inside(self.inside, self.points, placer, f"-observations {path}")
+        require_some_inside(
+            self.inside, self.points, placer, f"{'' if is_of_c else 'the velocity in '}-observations {path}"
+        )
         self._pixels: ObservationOperator | None = None
         self._window: Floats | None = None
+        self.velocity: dict[int, FileFeed] = {}
         self.move_to(placer)
+        for axis in axes:
+            self.velocity[axis] = FileFeed(path, readings and readings.velocity[axis], placer, material, is_of_c=False)
+            self.times = np.union1d(self.times, self.velocity[axis].times)
 
     def move_to(self, placer: Placer) -> None:
         """Places the sensors in another mesh of the same domain from now on."""
         self._placer, self._live, self._sensors = placer, np.empty(0, np.int64), placer.place(self.points[:0])
         if self._pixels is not None:
             self.take_as_pixels(self._pitch)
+        for component in self.velocity.values():
+            component.move_to(placer)
 
     def take_as_pixels(self, pitch: Floats | None) -> None:
         self._pitch: Floats | None = pitch
@@ -58,7 +74,10 @@ class FileFeed:
         self._window = sides
 
     def fingerprint(self, until: float) -> str:
-        return from_root(self._comm, lambda: self.readings.fingerprint(until))
+        # A component whose readings all come later may have been appended since.
+        begun = [one for one in self.velocity.values() if one.times[0] <= until + time_tolerance(until, until)]
+        own = from_root(self._comm, lambda: self.readings.fingerprint(until))
+        return " ".join([own, *(component.fingerprint(until) for component in begun)])
 
     def points_read(self, start: float, end: float) -> Floats:
         """The positions of the sensors in the domain that have a reading from `start` to `end`."""
@@ -66,7 +85,7 @@ class FileFeed:
         def read() -> Ints:
             seen, slack = np.zeros(len(self.points), bool), time_tolerance(start, end)
             for _, sensors, _ in self.readings.in_time_order(
-                *np.searchsorted(self.times, [start - slack, end + slack])
+                *np.searchsorted(self.readings.times, [start - slack, end + slack])
             ):
                 seen[sensors] = True
                 if seen.all():
@@ -91,7 +110,7 @@ class FileFeed:
         """The readings at `end`, on the straight line between each sensor's two that lie around it."""
         live, values = from_root(self._comm, lambda: self.readings.at(start, end))
         kept = self.inside[live]
-        return Batch(self.place(live[kept]), self.material.scaled(values[kept])) if kept.any() else None
+        return Batch(self.place(live[kept]), self._scaled(values[kept])) if kept.any() else None
 
     def taken(self, start: float, end: float, origin: float, fixed_steps: bool) -> Batch | None:
         """The readings that were taken in the step, of a run that began at `origin`."""
@@ -101,7 +120,7 @@ class FileFeed:
         taken = from_root(self._comm, lambda: self.readings.taken(start, end))
         if taken is None or not (kept := self.inside[taken.sensors]).any():
             return None
-        sensors, readings = self.place(taken.sensors[kept]), self.material.scaled(taken.values[kept])
+        sensors, readings = self.place(taken.sensors[kept]), self._scaled(taken.values[kept])
         trust = None if taken.deviations is None else trust_in(taken.deviations[kept] / self.material.half_gap)
         times, latest = taken.times[kept], taken.times[kept].max()
         interval = latest - max(float(np.sort(taken.previous[kept])[len(times) // 2]), origin)
@@ -125,6 +144,10 @@ class RunFeed:
         if batch is None and start == self._origin and (first := self._file.taken(start, start, start, True)):
             return first.for_first_step(self._file.material.rate)
         return batch
+
+    def of_velocity(self) -> list["RunFeed | None"]:
+        files = (self._file.velocity.get(axis) for axis in range(self._file.points.shape[1]))
+        return [RunFeed(file, self._origin, self._linear, self._fixed_steps) if file else None for file in files]
 
 
 def trust_in(deviations: Floats) -> Floats | None:

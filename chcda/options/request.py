@@ -13,6 +13,10 @@ from chcda.support.reporter import Reporter
 if TYPE_CHECKING:
     from chcda.physics.cahn_hilliard.material import Material
 
+DESIGN_WITHOUT_FLOW = (
+    "It knows no flow, so its verdict holds only for a mixture at rest. Try the sensors in your flow with chcda twin."
+)
+
 
 @dataclass(frozen=True)
 class Request:
@@ -42,6 +46,8 @@ class Request:
         # One options file often serves several commands.
         unused = [name for name in given if command not in OPTIONS[name].commands]
         if unused:
-            reporter.warn(f"{command} does not use {', '.join(f'-{name}' for name in unused)}.")
+            ignores_flow = command == "design" and any(OPTIONS[name].group == "Flow" for name in unused)
+            caution = f" {DESIGN_WITHOUT_FLOW}" if ignores_flow else ""
+            reporter.warn(f"{command} does not use {', '.join(f'-{name}' for name in unused)}.{caution}")
         used = {name: text for name, text in given.items() if name not in unused}
         return cls(command, used, petsc_options, parse_settings(used), world(), reporter, interrupts)

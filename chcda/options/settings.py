@@ -250,8 +250,9 @@ class Settings:
         "Sensors read points, or means over pixels. Twins can also use the paper's operator, or a Scott-Zhang "
         "interpolant.",
         "point", shown="point; average for images")
-    nudge_fields: tuple[str, ...] = _nudging(
-        several(choice("c", "velocity")), "c[,velocity]", "Simulated sensors read these fields.", "c", commands=JOBS)
+    nudge_fields: tuple[str, ...] | None = _nudging(
+        several(choice("c", "velocity")), "c[,velocity]", "Sensors read these fields.",
+        shown="c; with a flow, all that -observations holds", commands=JOBS)
     nudge_omega: tuple[float | str, ...] | None = _nudging(
         values.numbers_or_formulas, "W|EXPRESSION",
         "Pull toward the readings at rate W, which run, twin and sweep let be a formula in t. sweep takes a list.",
@@ -287,7 +288,8 @@ class Settings:
         choice("declared", "all", "0.1"), "declared|all|0.1",
         "Take as frames the images that the files declare, all images, or those that chcda 0.1 took.", "declared")
     observations_columns: dict[str, str] | None = _readings(
-        values.column_names, "time=NAME,value=NAME", "Name the table's columns for time, x, y, z, value and sigma.")
+        values.column_names, "time=NAME,value=NAME",
+        "Name the table's columns for time, x, y, z, value, sigma, u, v and w.")
     observations_missing: tuple[float, ...] | None = _readings(
         several(real(-values.ANY, values.ANY)), "CODE,CODE", "These numbers mean no reading.")
     observations_map: values.LinearMap | None = _readings(

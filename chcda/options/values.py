@@ -17,7 +17,7 @@ SMALLEST, LARGEST = 1e-40, 1e40
 LONGEST_PATH = 4000
 LONGEST_NAME = 230
 ANY = sys.float_info.max
-COLUMNS = ("time", "x", "y", "z", "value", "sigma")
+COLUMNS = ("time", "x", "y", "z", "value", "sigma", "u", "v", "w")
 TRUE, FALSE = ("1", "true", "yes", "on"), ("0", "false", "no", "off")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
 # A number, or a slip that is no formula either: one with a unit, a range such as 1-3, or nothing.

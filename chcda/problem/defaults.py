@@ -40,6 +40,11 @@ def constant_omega(settings: Settings, command: str) -> float:
     return omega
 
 
+def reads_velocity(settings: Settings) -> bool:
+    """Whether the user has asked for readings of the velocity."""
+    return "velocity" in (settings.nudge_fields or ())
+
+
 def end_time_of(settings: Settings) -> float:
     if settings.ts_max_time is not None:
         return settings.ts_max_time

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from chcda.assimilation.instrument import Instrument
 from chcda.assimilation.member_names import member_suffix, seed_suffix
 from chcda.assimilation.trajectory_set import Member, TrajectorySet
+from chcda.assimilation.velocity_nudging import is_computed_flow
 from chcda.observations.file_feed import FileFeed, RunFeed
 from chcda.options.settings import Settings
-from chcda.problem.defaults import omegas_of
+from chcda.problem.defaults import omegas_of, reads_velocity
 from chcda.problem.instruments import TRAIL, instrument_of, sensor_table_of
 from chcda.problem.observations import idle_without_a_movie
 from chcda.problem.problem import Problem
@@ -61,6 +62,10 @@ def check_experiment(command: str, settings: Settings, given: dict[str, str]) ->
         raise InputError("-sensors and -sensors_grid both place the sensors. Give only one of them.")
     if settings.seeds and settings.observations:
         raise InputError("-observations nudges one trajectory, and -seeds asks for several. Give -seed instead.")
+    if "c" not in (settings.nudge_fields or ("c",)):
+        raise InputError(
+            "readings of the velocity alone do not say where the phases are. Give -nudge_fields c,velocity"
+        )
     twin = command in ("twin", "sweep")
     if settings.nudge_type == "paper" and (
         settings.observations or (twin and (settings.sensors_noise or settings.observations_every > 1))
@@ -97,12 +102,30 @@ def _check_scott_zhang(settings: Settings, twin: bool, looks_ahead: bool) -> Non
         )
 
 
+def check_fields(problem: Problem) -> None:
+    """Refuses -nudge_fields velocity where no velocity can be read, or none can be nudged."""
+    settings, observations = problem.settings, problem.observations
+    if not reads_velocity(settings):
+        return
+    is_nudged = problem.request.command != "run" or (observations and not settings.observations_out)
+    if not (is_computed_flow(problem.form) if is_nudged else problem.flow):
+        raise InputError(
+            f"-nudge_fields names the velocity, and {'the nudged run computes' if is_nudged else 'there is'} no flow. "
+            "Give -viscosity, -density or -drag, or else -nudge_fields c"
+        )
+    if is_nudged and observations and not observations.feed.velocity:
+        raise InputError(
+            f"-nudge_fields names the velocity, and {observations.path} has no readings of it. Name their columns u, v "
+            "and w, or with -observations_columns u=NAME,v=NAME. Or leave -nudge_fields out."
+        )
+
+
 def _warn_of_idle_options(problem: Problem) -> None:
     """Whoever gives a run sensors or a rate, and no readings, may well believe that it is nudged."""
     settings, needs = problem.settings, dict[str, tuple[str, ...]]()
     if not settings.observations_out:
         needs["-observations_out"] = ("sensors_grid", "sensors_motion", "sensors_noise", "observations_every")
-        needs["-observations_out"] += () if settings.observations else ("sensors",)
+        needs["-observations_out"] += () if settings.observations else ("sensors", "nudge_fields")
     if not settings.observations:
         needs["-observations"] = ("nudge_omega", "observations_columns", "observations_bridge")
         needs["-observations"] += idle_without_a_movie(settings)
@@ -114,6 +137,7 @@ def _warn_of_idle_options(problem: Problem) -> None:
 def build_run(problem: Problem) -> Experiment:
     """Collective. One nudged trajectory, or a free one for each seed."""
     settings = problem.settings
+    check_fields(problem)
     _warn_of_idle_options(problem)
     if (observations := problem.observations) is None:
         experiment = _ensemble(problem)

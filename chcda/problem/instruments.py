@@ -15,7 +15,7 @@ from chcda.observations.operator import ObservationOperator
 from chcda.observations.pixels import place_pixels, place_windows
 from chcda.observations.scott_zhang import CoarseMesh, interpolants
 from chcda.observations.sensors import lattice
-from chcda.problem.defaults import end_time_of
+from chcda.problem.defaults import end_time_of, reads_velocity
 from chcda.problem.limits import check_lattice
 from chcda.problem.observations import warn_of_outside
 from chcda.problem.problem import Problem
@@ -52,6 +52,7 @@ class _Builder:
         self._table = lattice(self._bounds, grid) if table is None else table
         self._source = f"-sensors_grid {grid}" if table is None else f"-sensors {problem.settings.sensors}"
         self._extent = self._bounds[1] - self._bounds[0]
+        self._as_points_of: tuple[Placed, Placed] | None = None
 
     def instrument(self) -> Instrument:
         problem, settings, motion = self._problem, self._settings, self._motion()
@@ -72,7 +73,17 @@ class _Builder:
         stored = from_root(problem.comm, lambda: problem.saved.array(TRAIL) if problem.saved else None)
         trail = Trail(np.empty((0, 1 + len(self._extent))) if stored is None else stored, seed)
         deviation = settings.sensors_noise / problem.material.half_gap
-        return Instrument(first, deviation, settings.seed, self._rescaled, motion, place_at, trail, remark)
+        as_points = self._as_points if reads_velocity(settings) else None
+        return Instrument(first, deviation, settings.seed, self._rescaled, motion, place_at, trail, remark, as_points)
+
+    def _as_points(self, placed: Placed) -> Placed:
+        """Point sensors in the places of these. They are kept while these stay the same, so that no matrix changes."""
+        if placed.nudging.stencils is not None:
+            return placed
+        if self._as_points_of is None or self._as_points_of[0] is not placed:
+            points = placed.nudging.points
+            self._as_points_of = placed, self._point_sensors(points[self._inside(points)])
+        return self._as_points_of[1]
 
     def _rescaled(self, readings: Floats) -> Floats:
         ours, theirs = self._problem.material, self._subject.material

@@ -7,7 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from chcda.fem.space import Space
 from chcda.inputs.images.files import is_movie
+from chcda.inputs.tables.headings import VELOCITY
 from chcda.mesh.builtin import BoxGrid
 from chcda.mesh.geometry import place
 from chcda.mesh.loaded import LoadedMesh
@@ -28,6 +30,7 @@ from chcda.physics.cahn_hilliard.material import Material
 from chcda.problem.defaults import end_time_of
 from chcda.problem.domain import Shape
 from chcda.problem.flat_field import full_scale
+from chcda.problem.flow import FlowChoice
 from chcda.problem.mask import mask_of, mesh_for, read_mask
 from chcda.problem.material import material_of
 from chcda.problem.movie import IMAGE_OPTIONS, MOVIE_OPTIONS, STEADYING_OPTIONS, on_every_rank, open_movie, steadied
@@ -42,6 +45,8 @@ from chcda.support.words import counted
 FARTHEST_READING = 2.5
 # More wild readings than this part of all are no accidents, but other units or a code. A judgement.
 MOST_WILD = 0.1
+# A speed of so many times the fluid's own, and the usual one in its file, is no reading. A judgement.
+FASTEST_READING = 100.0
 # Pixels are averaged until about this many lie along a box of the mesh, which has two nodes along it. A judgement.
 BLOCKS_A_BOX = 1.5
 # That is done only if a block then has so many along it, so with over 2.25 along a box. A judgement: averaging fewer
@@ -71,6 +76,14 @@ class Observations:
         self.movie = on_every_rank(comm, self._open_images)  # None for a table. After `open`, rank 0's frames are of c
         self._binned: Movie | None = None  # on rank 0
         self._blocks, self._wild = (0, 0), 0
+        flow = FlowChoice.of(settings)
+        is_nudged = flow and flow.fluid.given is None and "velocity" in (settings.nudge_fields or ("velocity",))
+        self._flow = flow if is_nudged else None
+        if not self._flow and (named := [role for role in VELOCITY if role in (settings.observations_columns or ())]):
+            raise InputError(
+                f"-observations_columns names {named[0]}, a component of the velocity, and this run nudges none. Leave "
+                "it out, or give a -viscosity and -nudge_fields c,velocity"
+            )
         is_table = not self.movie and not from_root(comm, lambda: is_hdf5(self.path))
         idle = [
             *(() if self.movie else idle_without_a_movie(settings)),
@@ -117,7 +130,7 @@ class Observations:
         if self.movie is not None:
             self._blocks = self._blocks_for(self.movie, placer, box)
             self.movie = self.movie if has_mask else self._laid_on(self.movie, space.mesh.bounds)
-        readings = on_root(self._comm, lambda: self._read(space.dimension, material))
+        readings = on_root(self._comm, lambda: self._read(space, material))
         self.feed = feed = FileFeed(self.path, readings, placer, material)
         if self._reads_windows:
             feed.take_as_windows(np.full(space.dimension, self._settings.observations_pixel))
@@ -126,6 +139,10 @@ class Observations:
         if len(outside := feed.points[~feed.inside]) and not (self.movie and has_mask):
             some = f"{len(outside) / len(feed.points):.1%} of the image" if self.movie else None
             warn_of_outside(self._reporter, outside, self._name, some)
+        if feed.velocity:
+            places = np.vstack([one.points[~one.inside] for one in feed.velocity.values()])
+            if further := sorted(set(map(tuple, places)) - set(map(tuple, outside))):
+                warn_of_outside(self._reporter, np.array(further), f"the velocity in {self._name}")
 
     def _laid_on(self, movie: Movie, bounds: Floats) -> Movie:
         """The movie moved onto the mesh, if it is as large as the mesh's bounding box and so a picture of it."""
@@ -151,7 +168,7 @@ class Observations:
         rows, columns = np.where(FEWEST_PIXELS_A_BLOCK * blocks > movie.shape, movie.shape, blocks).tolist()
         return int(rows), int(columns)
 
-    def _read(self, dimension: int, material: Material) -> Readings:
+    def _read(self, space: Space, material: Material) -> Readings:
         settings = self._settings
         plausible = material.middle - FARTHEST_READING * material.half_gap
         calibration = Calibration(
@@ -165,12 +182,30 @@ class Observations:
                 readings: Readings = StreamedReadings(PixelValues(str(self.path), self._binned))
             else:
                 names = settings.observations_columns
-                readings = open_readings(self.path, dimension, calibration, names, settings.sensors)
+                readings = open_readings(
+                    self.path, space.dimension, calibration, names, settings.sensors, self._flow is not None
+                )
         finally:  # Where all readings are wild, this is the cause to name.
             self._judge(copy.copy(calibration.tally), material)
+        for axis, component in readings.velocity.items():
+            assert self._flow is not None
+            self._check_speeds(
+                VELOCITY[axis], component, self._flow.scales(space, material, settings.ts_init_time).unit
+            )
         for notice in readings.notices:
             self._reporter.notice(notice)
         return readings
+
+    def _check_speeds(self, name: str, readings: Readings, own_speed: float) -> None:
+        """Refuses what must be a code for no reading. A velocity has no wells to judge it by."""
+        blocks = (values for *_, values in readings.in_time_order(0, len(readings.times)) if len(values))
+        usual, extremes = np.array([(np.median(abs(one)), one[abs(one).argmax()]) for one in blocks]).T
+        extreme = extremes[abs(extremes).argmax()]
+        if abs(extreme) > FASTEST_READING * max(np.median(usual), own_speed):
+            raise InputError(
+                f"{self._name}: {name} reads {extreme:g}, and its usual size is {np.median(usual):.2g}. If that is a "
+                f"code for no reading, give -observations_missing {extreme:.9g}. Otherwise remove it."
+            )
 
     def _concentrations(self, movie: Movie, calibration: Calibration, material: Material) -> Movie:
         """The frames of c inside the sample. Any drift is removed toward the first frame, from which a run starts."""
@@ -258,7 +293,8 @@ class Observations:
         if movie is None:
             # Sensors that move read most of their places only once.
             kind = "place" if len(feed.times) > 2 and feed.count < 2 * len(feed.points) else "sensor"
-            return {"readings": f"{feed.count:,} from {counted(int(feed.inside.sum()), kind)}, {where}"}
+            of_velocity = "".join(f"; {one.count:,} of {VELOCITY[axis]}" for axis, one in feed.velocity.items())
+            return {"readings": f"{feed.count:,} from {counted(int(feed.inside.sum()), kind)}, {where}{of_velocity}"}
         size = "{1} x {0} pixels".format(*movie.shape)
         size += "" if self._blocks == movie.shape else ", averaged to {1} x {0}".format(*self._blocks)
         return {"readings": f"{counted(len(movie.times), 'frame')} of {size}, {where}", **movie.header}

@@ -3,17 +3,21 @@
 import dataclasses
 import functools
 import os
+from collections.abc import Sequence
 
 from chcda.assimilation.analysis import Analysis
 from chcda.assimilation.member_names import seed_suffix
 from chcda.assimilation.nudging import OPERATORS
 from chcda.assimilation.omega import Omega, VaryingOmega
 from chcda.assimilation.trajectory_set import Member
+from chcda.assimilation.velocity_nudging import VelocitySensors, is_computed_flow
 from chcda.inputs.expression import Expression
 from chcda.observations.batch import Feed
 from chcda.options.settings import Settings
 from chcda.physics.cahn_hilliard.forms import InteriorPenalty
 from chcda.physics.cahn_hilliard.material import Material
+from chcda.physics.flow.momentum import Force
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.physics.terms import Term
 from chcda.problem.initial_state import InitialStates
 from chcda.problem.problem import Problem
@@ -63,12 +67,13 @@ def _ritz_projection(problem: Problem, function: Expression) -> Floats:
     return ritz_projection(problem.space, form.fourth_order, sigma, function, inverse)
 
 
-def stepper_of(problem: Problem, *terms: Term, quiet: bool = False) -> Stepper:
+def stepper_of(problem: Problem, *terms: Term, quiet: bool = False, forces: Sequence[Force] = ()) -> Stepper:
     """A new stepper, with the problem's own terms and these. A `quiet` one gives no warnings."""
     split, warn = problem.settings.ts_type == "split", (lambda _: None) if quiet else problem.warn_once
     every_term = [*problem.walls.terms(problem.material), *terms]
     accuracy, fallback = accuracy_of(problem), problem.settings.solver_fallback
-    return Stepper(problem.form, every_term, split, problem.iterative, warn, accuracy, fallback=fallback)
+    form = problem.form.with_forces(*forces) if forces and is_computed_flow(problem.form) else problem.form
+    return Stepper(form, every_term, split, problem.iterative, warn, accuracy, fallback=fallback)
 
 
 def nudged_member(
@@ -78,5 +83,8 @@ def nudged_member(
     varying = omega if isinstance(omega, VaryingOmega) else None
     strength = 0.0 if isinstance(omega, VaryingOmega) else omega / problem.material.diffusivity
     in_steps, after_steps = (OPERATORS[problem.settings.nudge_type](strength) for _ in range(2))
-    analysis = Analysis(problem.form, after_steps, problem.iterative)
-    return Member(stepper_of(problem, in_steps, quiet=quiet), levels, feed, in_steps, analysis, suffix, varying)
+    form, feeds = problem.form, feed.of_velocity()
+    analysis = Analysis(form.mixture if isinstance(form, TwoPhaseFlow) else form, after_steps, problem.iterative)
+    velocity = VelocitySensors(form, feeds) if is_computed_flow(form) and any(feeds) else None
+    stepper = stepper_of(problem, in_steps, quiet=quiet, forces=[velocity.nudging] if velocity else [])
+    return Member(stepper, levels, feed, in_steps, analysis, suffix, varying, velocity)

@@ -1,12 +1,13 @@
 """The readings that a run takes for -observations_out.
 
 An HDF5 file does not survive a kill while it grows, so they collect in a plain file of little-endian float64 rows, each
-the time and then a value for every sensor. If the sensors move, their positions follow, and NaN stands for one that is
-absent. The user's file is made from that whenever the run stops.
+the time and then a value for every sensor, for c and for each component of any velocity in turn. If the sensors move,
+their positions follow, and NaN stands for one that is absent. The user's file is made from that whenever the run stops.
 """
 
 import os
 import zlib
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -40,10 +41,10 @@ class Moving(NamedTuple):
 class Spool:
     """The growing file of readings, on one rank. A restart goes on from its `mark`."""
 
-    def __init__(self, path: Path, sensors: Floats | Moving, mark: Mark) -> None:
-        self._path, self._sensors, self._mark = path, sensors, mark
+    def __init__(self, path: Path, sensors: Floats | Moving, mark: Mark, fields: int = 1) -> None:
+        self._path, self._sensors, self._mark, self._fields = path, sensors, mark, fields
         self._count = sensors.most if isinstance(sensors, Moving) else len(sensors)
-        self._width = 1 + self._count * (1 + sensors.dimension if isinstance(sensors, Moving) else 1)
+        self._width = 1 + self._count * (fields + (sensors.dimension if isinstance(sensors, Moving) else 0))
         self._file: Appender | None = None
 
     def _table(self) -> Floats:
@@ -64,12 +65,14 @@ class Spool:
             os.truncate(self._path, self._mark.rows * NUMBER.itemsize * self._width)
         self._file = Appender(self._path)
 
-    def append(self, time: float, points: Floats, readings: Floats) -> None:
+    def append(self, time: float, points: Floats, fields: Sequence[Floats]) -> None:
         assert self._file is not None
         row = np.full(self._width, np.nan, NUMBER)
-        row[0], row[1 : 1 + len(readings)] = time, readings
+        row[0] = time
+        for index, readings in enumerate(fields):
+            row[1 + index * self._count :][: len(readings)] = readings
         if isinstance(self._sensors, Moving):
-            row[1 + self._count :][: points.size] = points.ravel()
+            row[1 + self._fields * self._count :][: points.size] = points.ravel()
         record = row.tobytes()
         self._file.append(record)
         self._mark = Mark(self._mark.rows + 1, zlib.crc32(record, self._mark.crc32))
@@ -83,12 +86,12 @@ class Spool:
         if self._mark.rows == 0:
             return
         table, points = self._table(), self._sensors
-        time, values, places = np.split(table, [1, 1 + self._count], axis=1)
+        time, values, *velocity, places = np.split(table, 1 + self._count * np.arange(self._fields + 1), axis=1)
         if isinstance(points, Moving):
             points = places.reshape(len(table), *points)
         with replacing(target) as temporary:
             if target.suffix.lower() not in HDF5_SUFFIXES:
-                write_readings(temporary, time[:, 0], points, values, "csv")
+                write_readings(temporary, time[:, 0], points, values, "csv", velocity)
                 return
             with deferring_write_errors(temporary) as file:
-                write_readings(file, time[:, 0], points, values, "h5")  # type: ignore[arg-type]
+                write_readings(file, time[:, 0], points, values, "h5", velocity)  # type: ignore[arg-type]

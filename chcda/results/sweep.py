@@ -12,7 +12,7 @@ from chcda.results.history import History, write_csv
 
 # The columns, each with its format on the terminal.
 COLUMNS = {"sensors_grid": "d", "nudge_omega": "g", "error_l2": ".3e", "decay_rate": ".4g", "sensors": "d"}
-COLUMNS |= {"seed": "d", "error_2h": ".3e", "omega_formula": "s"}
+COLUMNS |= {"seed": "d", "error_2h": ".3e", "error_velocity": ".3e", "omega_formula": "s"}
 COLUMN_WIDTH = 14
 
 
@@ -38,7 +38,8 @@ def write_sweep(
             "sensors": member.feed.instrument.count,
         }
         row |= {"seed": seed} if with_seeds else {}
-        row |= {"error_2h": last[name]} if (name := f"error_2h{member.suffix}") in last else {}
+        further = ("error_2h", "error_velocity")
+        row |= {name: last[name + member.suffix] for name in further if name + member.suffix in last}
         rows.append(row | ({"omega_formula": _as_cell(omega)} if has_formulas else {}))
     write_csv(folder.sweep, list(rows[0]), (row.values() for row in rows))
     lines = [list(rows[0]), *([format(value, COLUMNS[name]) for name, value in row.items()] for row in rows)]

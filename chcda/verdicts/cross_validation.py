@@ -5,6 +5,7 @@ forced in that way: that the second run predicts the held-out sensors, and that 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -125,6 +126,9 @@ class HoldingOut:
             return None
         held_out = self.folds.held_out(self.keys_of(batch.sensors))
         return replace(batch, trust=np.where(held_out, NO_TRUST, 1.0 if batch.trust is None else batch.trust))
+
+    def of_velocity(self) -> Sequence[Feed | None]:
+        return self._feed.of_velocity()
 
 
 class SecondRun:

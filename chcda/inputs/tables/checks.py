@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Iterable, Sequence
 
 from chcda.inputs.tables.header import TableLayout, is_comment, split_row
-from chcda.inputs.tables.headings import LENGTH_UNIT, SENSOR, merit_as_time
+from chcda.inputs.tables.headings import LENGTH_UNIT, SENSOR, VELOCITY, merit_as_time
 from chcda.support.errors import InputError
 
 _DAY_COUNT = re.compile(r"[345]\d{4}([.,]\d*)?")  # the years 1982 to 2064
@@ -84,6 +84,8 @@ def _lacks(layout: TableLayout) -> str:
             f"{text} If it has a column for each sensor, or a column of sensors' names, give their positions with "
             f"-sensors, a table name,{','.join(axis for axis in 'xyz' if axis in request.needed)}. Else give {option}"
         )
+    if absent == ["value"] and set(VELOCITY) & set(layout.columns):
+        text += " Readings of the velocity alone do not say where the phases are."
     return f"{text} Say which is which: {option}"
 
 

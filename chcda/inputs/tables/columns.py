@@ -10,7 +10,7 @@ import numpy as np
 
 from chcda.inputs.tables.checks import listed
 from chcda.inputs.tables.header import TableLayout, find_layout
-from chcda.inputs.tables.headings import SENSOR, WantedColumns
+from chcda.inputs.tables.headings import SENSOR, VELOCITY, WantedColumns
 from chcda.inputs.tables.paths import SensorPaths
 from chcda.inputs.tables.reader import Table, read_columns
 from chcda.support.arrays import Floats, Ints, Mask
@@ -23,15 +23,22 @@ NEARLY_ALL = 0.8
 
 
 def read_readings(
-    path: str | Path, dimension: int, names: Mapping[str, str] | None = None, sensors: str | Path | None = None
+    path: str | Path,
+    dimension: int,
+    names: Mapping[str, str] | None = None,
+    sensors: str | Path | None = None,
+    with_velocity: bool = False,
 ) -> Table:
     """The columns time, x, y[, z], value and perhaps sigma, with an entry for each reading.
+
+    `with_velocity`, it also has any of u, v and w that the table has.
 
     `names` has the user's heading for any of them. A table without positions takes them from the table `sensors`,
     by name: it has a column for each sensor (wide), or a column of names (long).
     """
     axes, names = list("xyz"[:dimension]), dict(names or {})
-    by_position = WantedColumns(["time", *axes, "value"], ("z", "sigma"), names)
+    optional = ("sigma", *VELOCITY[: dimension * with_velocity])
+    by_position = WantedColumns(["time", *axes, "value"], ("z", *optional), names)
     named_sensors = cache(lambda: _NamedSensors(str(sensors), axes))
 
     def choose_layout(lines: list[str]) -> TableLayout | None:
@@ -40,7 +47,7 @@ def read_readings(
             return placed
         has_positions = placed is not None and {"x", "y"} <= set(placed.columns)
         try:
-            request = WantedColumns(["time", "name", "value"], ("sigma",), names, list(named_sensors().rows))
+            request = WantedColumns(["time", "name", "value"], optional, names, list(named_sensors().rows))
         except InputError as error:  # it matters only if no other sheet has positions
             return placed if has_positions or placed is None else replace(placed, fault=str(error))
         named = find_layout(lines, request)

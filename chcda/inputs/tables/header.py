@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from chcda.inputs.tables.headings import Heading, WantedColumns
+from chcda.inputs.tables.headings import VELOCITY, Heading, WantedColumns
 from chcda.inputs.tables.numbers import is_missing, is_number
 from chcda.inputs.tables.times import parse_stamp
 
@@ -56,8 +56,8 @@ class TableLayout:
 
     @cached_property
     def numeric_places(self) -> list[int]:
-        """The places of the time, the position and the readings."""
-        return [place for role, place in self.columns.items() if role not in ("name", "date", "sigma")]
+        """The places of the time, the position and the readings of c."""
+        return [place for role, place in self.columns.items() if role not in ("name", "date", "sigma", *VELOCITY)]
 
     @cached_property
     def named_width(self) -> int:

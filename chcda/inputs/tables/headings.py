@@ -12,6 +12,8 @@ from chcda.inputs.tables.times import Stamp, parse_stamp, stated_formats
 # The role of a wide table's column is this, and the sensor's name.
 SENSOR = "sensor "
 LENGTH_UNIT = "[nuµμmck]?m"
+# The roles of the components of the velocity.
+VELOCITY = ("u", "v", "w")
 
 _TIME_UNIT = r"[afpnuµμmk]?s|[mu]?secs?|\w*seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|weeks?|[kmg]?yrs?|years?"
 _UNIT_OF_TIMES = re.compile(rf"{_TIME_UNIT}|[-–1]|a\.? ?u\.?|(arb|dimensionless|non-?dim|step|frame|tau|τ|time|utc).*")
@@ -21,6 +23,8 @@ _HEADING = re.compile(
     rf"|(?:_|\s+|\s+in\s+)({LENGTH_UNIT}|[nuµμm]?s|sec|seconds|h|px))?",
     re.IGNORECASE,
 )
+# A unit of speed has a slash or two words, so `_HEADING` leaves its length in the name: u, m/s or u_mm_s or u/(m/s).
+_LENGTH_OF_A_SPEED = re.compile(rf"(?:\s*[,/_]\s*|\s+(?:in\s+)?)(?:{LENGTH_UNIT}|px)?$")
 _DATE_SLASH = re.compile(r"^(date) ?/ ?(?=time)", re.IGNORECASE)  # in Date/Time, the second word is no unit
 # These match a name without its spaces and punctuation. LabVIEW calls its time X_Value.
 _ELAPSED = re.compile(rf"((time)?elapsed(time)?|(rel|relative|run|test|sim)time)({_TIME_UNIT})?")
@@ -120,6 +124,8 @@ class WantedColumns:
                 claim(role, rate(merit_as_time))
             elif role == "name":
                 claim(role, rate(self._merit_as_name))
+            elif role in VELOCITY:
+                claim(role, rate(_is_component, role))
             else:
                 claim(role, rate(lambda heading, role: heading.name.lower().replace("σ", "sigma") == role, role))
 
@@ -189,6 +195,11 @@ def _merit_as_typed(heading: Heading, typed: str) -> int:
     tests = [typed == heading.text, bare == heading.text, bare == heading.name]
     tests += [bare.lower() in (heading.text.lower(), heading.name.lower())]
     return len(tests) - tests.index(True) if any(tests) else 0
+
+
+def _is_component(heading: Heading, role: str) -> bool:
+    """Whether it is u, v or w. With a unit such as volts or watts, it is something else."""
+    return _LENGTH_OF_A_SPEED.sub("", heading.name.lower()) == role and not heading.has_physical_unit
 
 
 def _is_clock(heading: Heading) -> bool:

@@ -39,6 +39,10 @@ class Calibration:
         self._offset, self._missing, self._plausible = low - self.gain * first, missing, plausible
         self.tally = Tally()
 
+    def of_codes_alone(self) -> "Calibration":
+        """That of another quantity in the same file, which shares only the codes for no reading."""
+        return Calibration(self._missing)
+
     def converted(self, readings: Floats) -> Floats:
         """The readings under the linear map alone."""
         return readings * self.gain + self._offset

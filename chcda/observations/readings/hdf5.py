@@ -1,9 +1,10 @@
 """The HDF5 form of readings: /time (T), /points (N, d) and /values (T, N), checked and read in blocks.
 
 Version 2 is for sensors that move, and has /points (T, N, d). Fixed sensors keep version 1, which any chcda reads.
+In both, /u, /v and /w may hold the velocity, in the shape of /values. A reader that knows no flow passes over them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import h5py
 import numpy as np
 
 from chcda.inputs.tables.columns import Table, check_flat, distinct_points
+from chcda.inputs.tables.headings import VELOCITY
 from chcda.observations.readings.calibration import Calibration
 from chcda.support.arrays import Floats, Ints
 from chcda.support.errors import InputError
@@ -34,21 +36,22 @@ def _block_rows(columns: int) -> int:
     return min(max(BLOCK_VALUES // max(columns, 1), 1), MOST_BLOCK_ROWS)
 
 
-def write_hdf5(path: str | Path, time: Floats, points: Floats, values: Floats) -> None:
+def write_hdf5(path: str | Path, time: Floats, points: Floats, fields: Sequence[Floats]) -> None:
     with h5py.File(path, "w", locking=False) as file:
         file.attrs["format_version"] = FORMAT_VERSION if points.ndim == 3 else FIXED_VERSION
         file["time"], file["points"] = time, points
-        dataset = file.create_dataset("values", values.shape, dtype=float)
-        rows = _block_rows(values.shape[1])
-        for start in range(0, len(time), rows):
-            dataset[start : start + rows] = values[start : start + rows]
+        for name, values in zip(("values", *VELOCITY), fields):
+            dataset = file.create_dataset(name, values.shape, dtype=float)
+            rows = _block_rows(values.shape[1])
+            for start in range(0, len(time), rows):
+                dataset[start : start + rows] = values[start : start + rows]
 
 
 class ReadingsFile:
-    """An open file whose `time`, `points` and shape have been checked."""
+    """An open file whose `time`, `points` and shape have been checked. Its values are those of the dataset `name`."""
 
-    def __init__(self, path: str | Path, dimension: int) -> None:
-        self.path = path
+    def __init__(self, path: str | Path, dimension: int, name: str = "values") -> None:
+        self.path, self.name = path, name
         with self._reading():
             self._file = h5py.File(path, "r", locking=False, rdcc_nbytes=CACHE_BYTES, rdcc_nslots=CACHE_SLOTS)
             try:
@@ -57,6 +60,7 @@ class ReadingsFile:
                 self.points = self._read_points(dimension)
                 self._values = self._find_values(len(self.time), self.points.shape[-2])
                 self._fill_value = self._values.attrs.get("_FillValue")
+                self.components = [role for role in VELOCITY[:dimension] if role in self._file]
             except BaseException:
                 self.close()
                 raise
@@ -73,13 +77,19 @@ class ReadingsFile:
             values[stored == self._fill_value] = np.nan
         return values
 
+    def has_readings(self, calibration: Calibration) -> bool:
+        rows = _block_rows(self._values.shape[1])
+        blocks = (self.values(slice(start, start + rows), slice(None)) for start in range(0, len(self.time), rows))
+        return any(not np.isnan(calibration(block)).all() for block in blocks)
+
     def as_table(self) -> Table:
         """All readings of sensors that move, numbered from 1. It closes the file."""
         with closing(self):
             values = self.values(slice(None), slice(None))
         for index in np.argwhere(np.isinf(values) | (np.isnan(self.points).any(axis=2) & ~np.isnan(values)))[:1]:
             raise InputError(
-                f"{self.path}: /values{index.tolist()} is infinite, or has no position. Use NaN for a missing reading."
+                f"{self.path}: /{self.name}{index.tolist()} is infinite, or has no position. Use NaN for a missing "
+                "reading."
             )
         columns = {"time": np.repeat(self.time, values.shape[1]), "value": values.ravel()}
         columns |= zip("xyz", self.points.reshape(values.size, -1).T)
@@ -158,11 +168,11 @@ class ReadingsFile:
         return points[..., :dimension]
 
     def _find_values(self, times: int, points: int) -> h5py.Dataset:
-        values = self._dataset("values")
+        values = self._dataset(self.name)
         if values.shape != (times, points):
             mend = "Transpose it." if values.shape == (points, times) else _LAYOUT
             raise InputError(
-                f"{self.path}: /values has the shape {values.shape}, for {times} times and {points} points. {mend}"
+                f"{self.path}: /{self.name} has the shape {values.shape}, for {times} times and {points} points. {mend}"
             )
         return values
 

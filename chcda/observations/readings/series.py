@@ -4,7 +4,7 @@ import functools
 import hashlib
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,10 +48,12 @@ class Readings(ABC):
     times:  the sorted distinct times with a reading
     count:  the number of readings
     epoch:  the date that time 0 stands for, if the file has dates
+    velocity: the readings of the components of the velocity that the same file has, by their axes
     """
 
     epoch: str | None = None
     notices: Sequence[str] = ()
+    velocity: Mapping[int, "Readings"] = {}
 
     def __init__(self, points: Floats, times: Floats, count: int, first: Ints, last: Ints) -> None:
         """`first` and `last` index the times of each sensor's first and last reading."""

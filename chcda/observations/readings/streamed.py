@@ -45,6 +45,8 @@ class StreamedReadings(Readings):
 
     def close(self) -> None:
         self._grid.close()
+        for component in self.velocity.values():
+            component.close()
 
     def _survey(self) -> tuple[Ints, Ints, Ints]:
         """One pass that checks every value: the readings in each row, and each position's first and last row."""

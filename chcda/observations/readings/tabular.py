@@ -1,13 +1,14 @@
-"""Readings in a table time,x,y[,z],value. They are held in memory, sorted by sensor and then by time."""
+"""Readings in a table time,x,y[,z],value[,u,v[,w]]. They are held in memory, sorted by sensor and then by time."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from chcda.inputs.tables.columns import Table, distinct_points, starts_of_runs
+from chcda.inputs.tables.headings import VELOCITY
 from chcda.observations.readings.calibration import Calibration
 from chcda.observations.readings.series import Neighbours, Readings
 from chcda.support.arrays import Floats, Ints
@@ -22,6 +23,11 @@ class TableReadings(Readings):
 
     def __init__(self, path: str, table: Table, calibration: Calibration, entry: str = "line") -> None:
         """`entry` is what messages call a row of the table."""
+        self.velocity = {
+            axis: TableReadings(f"{path}, column {role}", own, Calibration(), entry)
+            for axis, role in enumerate(VELOCITY)
+            if (own := _table_of(role, table, calibration)) is not None
+        }
         table.columns["value"] = calibration(table.columns["value"])
         points, times, self._keys, self._values, sigmas = _sorted_readings(path, table, entry)
         self._sigmas = None if sigmas is None else abs(calibration.gain) * sigmas
@@ -55,6 +61,14 @@ class TableReadings(Readings):
         return np.argsort(indices, kind="stable"), np.concatenate([[0], np.cumsum(np.bincount(indices))])
 
 
+def _table_of(role: str, table: Table, calibration: Calibration) -> Table | None:
+    """Takes a component of the velocity out of the table, as a table of its own. None if it has no readings."""
+    if role not in table.columns or np.isnan(values := calibration.of_codes_alone()(table.columns.pop(role))).all():
+        return None
+    places = {name: table.columns[name] for name in ("time", *"xyz") if name in table.columns}
+    return Table(places | {"value": values}, table.lines)
+
+
 def _sorted_readings(path: str, table: Table, entry: str) -> tuple[Floats, Floats, Ints, Floats, Floats | None]:
     """The positions, the T times, and each reading's key (sensor × T + time index), value and sigma, sorted by key."""
     axes = [axis for axis in "xyz" if axis in table.columns]
@@ -83,15 +97,16 @@ def _sorted_readings(path: str, table: Table, entry: str) -> tuple[Floats, Float
     return points, times[:, 0], keys[new], values[new], take("sigma")[order][new] if "sigma" in table.columns else None
 
 
-def write_table(path: str | Path, time: Floats, points: Floats, values: Floats) -> None:
-    """Writes a row for each reading that is not missing, with the fewest digits that read back exactly."""
+def write_table(path: str | Path, time: Floats, points: Floats, fields: Sequence[Floats]) -> None:
+    """Writes a row for each sensor that has read c or the velocity, with the fewest digits that read back exactly."""
 
     def written(places: Floats) -> list[str]:
         return [",".join(map(repr, point)) for point in places.tolist()]
 
     of_times = map(written, points) if points.ndim == 3 else itertools.repeat(written(points))
     with open(path, "w", encoding="ascii", newline="\n") as file:
-        file.write(",".join(["time", *"xyz"[: points.shape[-1]], "value"]) + "\n")
-        for now, positions, row in zip(map(repr, time.tolist()), of_times, values):
-            readings = zip(positions, np.asarray(row, dtype=float).tolist())
-            file.write("".join([f"{now},{where},{value!r}\n" for where, value in readings if value == value]))
+        file.write(",".join(["time", *"xyz"[: points.shape[-1]], "value", *VELOCITY[: len(fields) - 1]]) + "\n")
+        for now, positions, *rows in zip(map(repr, time.tolist()), of_times, *fields):
+            values = np.array(rows, dtype=float)
+            cells = map(",".join, zip(positions, *(map(repr, row) for row in values.tolist())))
+            file.write("".join([f"{now},{row}\n" for row in itertools.compress(cells, ~np.isnan(values).all(axis=0))]))

@@ -42,7 +42,7 @@ class Force(abc.ABC):
         """Collective. residual += ∫ term·v over this rank's own cells, at the user's time."""
 
     def derivative(self) -> Iterable[Elements]:
-        """Element matrices on the nodes of cells, which act on each component alike. They must be symmetric."""
+        """Symmetric element matrices on the nodes of cells. The components of a node lie side by side in them."""
         return ()
 
 
@@ -167,4 +167,4 @@ class Momentum:
         stiffness = self.wall_stiffness(coefficients)[:, None, None]
         yield entries.at("velocity", walls.nodes[: walls.owned, None]), stiffness * (unit - walls.free[: walls.owned])
         for nodes, matrices in (elements for force in forces for elements in force.derivative()):
-            yield entries.at("velocity", nodes), walls.constrain_matrices(nodes, np.kron(matrices, unit), 0)
+            yield entries.at("velocity", nodes), walls.constrain_matrices(nodes, matrices, 0)

@@ -1,0 +1,143 @@
+"""Nudging toward readings y of the velocity: the force ω m Σᵢ wᵢ (y − u)(xᵢ) δ(x − xᵢ), in each component.
+
+m is the fluid's mean density, so that ω is a rate, as it is for c. A fluid without inertia has no rate of its own. So m
+is at least the friction on the fastest-growing wave, times the natural time. The default ω then halves an error in that
+wave, and does more for longer ones.
+
+Rare readings correct the velocity after a step, by the analysis of analysis.py. B⁻¹ is the matrix of one step of
+Stokes' equations, so the correction has no divergence and leaves the walls alone.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TypeGuard
+
+import numpy as np
+
+from chcda.assimilation.analysis import moved_by
+from chcda.assimilation.nudging import PointNudging
+from chcda.fem.assembly import Elements
+from chcda.observations.batch import Batch, Feed
+from chcda.physics.base import Physics
+from chcda.physics.flow.momentum import Force
+from chcda.physics.flow.two_phase import TwoPhaseFlow
+from chcda.solvers.flow_blocks import StokesFactor
+from chcda.solvers.true_correction import true_correction
+from chcda.stepping.levels import Levels
+from chcda.support.arrays import Floats
+from chcda.support.errors import SolveError
+from chcda.support.runtime import PETSc, logged
+
+# Intervals and rates that agree to this part are the same but for round-off, and share a matrix.
+ROUND_OFF = 1e-9
+
+
+def is_computed_flow(physics: Physics) -> TypeGuard[TwoPhaseFlow]:
+    """Whether it has a velocity that forces act on, and not one that the user has given."""
+    return isinstance(physics, TwoPhaseFlow) and physics.fluid.given is None
+
+
+class VelocityNudging(Force):
+    """The nudging term of each component. Readings are in the user's units."""
+
+    def __init__(self, form: TwoPhaseFlow) -> None:
+        self._parts, self._speed = [PointNudging(0.0) for _ in range(form.space.dimension)], form.speed
+        friction = form.coefficients.resistance(np.zeros(1), 1 / (math.sqrt(2) * form.epsilon))[0]
+        self._inertia = max(sum(form.coefficients.density) / 2, form.natural_time * float(friction))
+
+    def observe(self, batches: Sequence[Batch | None], strengths: Sequence[float]) -> None:
+        """Collective. Sets each component's readings, and its ω over the diffusivity."""
+        for part, batch, strength in zip(self._parts, batches, strengths):
+            if batch is None:
+                part.observe(None, np.empty(0))
+                continue
+            if not math.isclose(part.strength, strength * self._inertia, rel_tol=ROUND_OFF):
+                part.strength = strength * self._inertia
+            part.observe(batch.sensors, batch.readings / self._speed)
+        self.revision = sum(part.revision for part in self._parts)
+
+    def add_residual(self, time: float, velocity: Floats, residual: Floats) -> None:
+        for axis, part in enumerate(self._parts):
+            part.add_residual(velocity[:, axis], residual[:, axis])
+
+    def derivative(self) -> Iterator[Elements]:
+        for part, direction in zip(self._parts, np.eye(len(self._parts))):
+            for nodes, matrices in part.derivative():
+                yield nodes, np.kron(matrices, np.diag(direction))
+
+
+class VelocityAnalysis:
+    """Corrects the velocity of a forecast toward rare readings. Every method is collective."""
+
+    def __init__(self, form: TwoPhaseFlow) -> None:
+        self._form, self._nudging, self._inverse = form, VelocityNudging(form), StokesFactor(form.momentum)
+        self._matrix: PETSc.Mat | None = None
+        self._shift, self._revision = math.nan, -1
+
+    @logged("chcdaAnalysis")
+    def corrected(self, levels: Levels, innovations: Sequence[Batch | None], strength: float) -> Levels:
+        """The levels after the analysis. The `readings` of each component's batch are y − Hu."""
+        form, momentum, nudging = self._form, self._form.momentum, self._nudging
+        shares = [batch.elapsed / batch.interval if batch and batch.interval else 0.0 for batch in innovations]
+        nudging.observe(innovations, [strength * share for share in shares])
+        self._renew(1 / (form.time_scale * max(batch.interval or 0.0 for batch in innovations if batch)))
+        at_rest, residual = np.zeros((2, form.space.local, form.space.dimension))
+        nudging.add_residual(levels.times[0], at_rest, residual)
+        increment, of_the_flow = np.zeros(form.layout.owned), slice(form.layout.blocks[1].start, None)
+        form.velocity(increment)[:] = -momentum.owned(residual)
+        momentum.walls.constrain(form.velocity(increment))
+        assert self._matrix is not None
+        increment[of_the_flow] = true_correction(self._matrix, self._preconditioned, increment[of_the_flow])
+        if not form.space.comm.allreduce(int(np.isfinite(increment).all())) == form.space.comm.size:
+            raise SolveError("the correction of the velocity did not converge, as can happen at an extreme ω")
+        increment[form.layout.blocks[2]] = 0.0  # Its pressure is an impulse, which does not last.
+        return moved_by(levels, increment)
+
+    def _renew(self, shift: float) -> None:
+        if self._revision != self._nudging.revision or not math.isclose(shift, self._shift, rel_tol=ROUND_OFF):
+            coefficients, forces = self._form.coefficients_at(shift), [self._nudging]
+            self._matrix = self._form.momentum.matrix(coefficients, None, forces, self._matrix)
+            self._inverse.renew(coefficients, None, forces)
+            self._shift, self._revision = shift, self._nudging.revision
+
+    def _preconditioned(self, residual: Floats) -> Floats:
+        correction = np.empty(len(residual))
+        self._inverse.solve(residual, correction)
+        return correction
+
+
+class VelocitySensors:
+    """What reads the velocity for one trajectory: a feed for each component, or None. Every method is collective.
+
+    The trajectory's stepper has the force `nudging`. A `strength` is ω over the diffusivity.
+    """
+
+    def __init__(self, form: TwoPhaseFlow, feeds: Sequence[Feed | None]) -> None:
+        self._form, self._feeds = form, feeds
+        self.nudging, self.analysis = VelocityNudging(form), VelocityAnalysis(form)
+        self._batches: list[Batch | None] = []
+        self.misfit = math.nan  # the root mean square over the components that the last step read, in the user's units
+
+    def begin_step(self, start: float, end: float, strength: float) -> None:
+        self._batches = [feed.batch(start, end) if feed else None for feed in self._feeds]
+        frequent = [batch if batch and batch.interval is None else None for batch in self._batches]
+        self.nudging.observe(frequent, [strength] * len(frequent))
+
+    def corrected(self, levels: Levels, strength: float) -> Levels:
+        """The levels at the end of the step, after the analysis of any rare readings."""
+        innovations = [
+            replace(batch, readings=-self._residuals(levels, batch, axis)) if batch and batch.interval else None
+            for axis, batch in enumerate(self._batches)
+        ]
+        if strength > 0 and any(innovations):
+            levels = self.analysis.corrected(levels, innovations, strength)
+        residuals = [self._residuals(levels, batch, axis) for axis, batch in enumerate(self._batches) if batch]
+        self.misfit = math.sqrt(np.mean(np.concatenate(residuals) ** 2)) if residuals else math.nan
+        return levels
+
+    def _residuals(self, levels: Levels, batch: Batch, axis: int) -> Floats:
+        form = self._form
+        return batch.residuals(
+            lambda age: form.speed * form.space.with_ghosts(form.velocity(levels.states[age])[:, axis])
+        )
