@@ -30,7 +30,7 @@ FLOWS = {
 }
 
 
-@pytest.mark.parametrize(("flow", "ranks"), zip(FLOWS, (1, 2, 1)), ids=["stokes", "inertia", "hele_shaw"])
+@pytest.mark.parametrize(("flow", "ranks"), list(zip(FLOWS, (1, 2, 1))), ids=["stokes", "inertia", "hele_shaw"])
 def test_the_energy_and_the_speed_on_a_coarse_mesh(flow, ranks, tmp_path):
     ends = f"-ts_max_time {TIMES[-1]} -output_times {','.join(map(str, TIMES))}"
     all_done({"": f"run {MIXTURE} {flow} -mesh_n 40 {ends} -output out"}, tmp_path, ranks)
