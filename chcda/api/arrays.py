@@ -15,6 +15,7 @@ import numpy as np
 from chcda.figures.public import Field
 from chcda.options.truth import prefixed
 from chcda.results.atomic import replacing
+from chcda.results.field_names import Quantity, quantity_of
 from chcda.results.folder import Folder
 from chcda.support.errors import InputError
 
@@ -89,6 +90,10 @@ class ArrayFiles:
 def _content(name: str, value: Any) -> np.ndarray | str:
     """An array for a .npy file, or the text of a table."""
     if isinstance(value, Field):
+        if quantity_of(value.name) is not Quantity.CONCENTRATION:
+            raise InputError(
+                f"{name} takes a concentration, and this Field is {value.name}. Give that of c, or Results."
+            )
         return _table(np.column_stack([value.points, value.values]), "value")
     if name in LAWS and (isinstance(value, Mapping) or (hasattr(value, "to_csv") and value.ndim == 1)):
         return _law_table(name, value)

@@ -16,7 +16,8 @@ from chcda.support.errors import InputError
 
 TAKE_ARRAYS = ("initial", "truth_initial", "observations", "observations_mask", "observations_flat", "sensors", *LAWS)
 # A dictionary for these is written NAME=VALUE,NAME=VALUE.
-TAKE_NAMES = ("observations_columns", "contact_angle", "wall_energy", "wall_flux")
+TAKE_NAMES: tuple[str, ...] = ("observations_columns", "contact_angle", "wall_energy", "wall_flux")
+TAKE_NAMES += tuple(f"wall_velocity_{axis}" for axis in "xyz")
 # To these PETSc takes any value for the name of a file, even "false".
 VIEWERS = ("monitor", "view", "reason")
 

@@ -181,9 +181,9 @@ class Session:
             self._warn(stacklevel=5)
 
     def _gather(self) -> None:
-        """Brings the values to all ranks now, so that one alone may read them later."""
+        """Brings the fields to all ranks now, so that one alone may read them later."""
         if self._comm.size > 1:
-            self.run.values()
+            self.run.fields()
 
     def _agreed(self, name: str, arguments: Arguments) -> dict[str, Any]:
         """The checked arguments, if all ranks make the same call with the same ones."""

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from chcda.api import step_arguments
 from chcda.figures.public import Field
+from chcda.results.field_names import selected
 from chcda.support.arrays import Floats, Ints
+from chcda.support.errors import InputError
 from chcda.support.words import counted
 
 if TYPE_CHECKING:
@@ -82,6 +84,7 @@ class Simulation:
         """c at `field().points`. The array is read-only, so assign a new one to change the state.
 
         The time scheme then starts anew, as from `initial`. The points of a node on a periodic seam get their mean.
+        A fluid keeps its velocity, and its pressure until the next step.
         """
         return self._session.run.values()
 
@@ -90,10 +93,12 @@ class Simulation:
         nodes = self._session.nodes
         self._session.call("set_values", lambda: {"values": step_arguments.nodal("values", values, nodes)})
 
-    def field(self) -> Field:
-        """The present state. Neither later steps nor closing change it."""
+    def field(self, name: str = "phi") -> Field:
+        """The present c, or with flow "velocity", "velocity_x" or "pressure". Neither steps nor closing change it."""
         run = self._session.run
-        return Field("phi", self.time, run.values(), run.order.mesh, run.problem.material.wells)
+        if not isinstance(name, str) or (values := selected(run.fields(), name)) is None:
+            raise InputError(f"this Simulation has no field {name!r}. Name one of: {', '.join(run.fields())}.")
+        return Field(name, self.time, values, run.order.mesh, run.problem.material.wells)
 
     @property
     def report(self) -> Mapping[str, Any]:
@@ -120,7 +125,7 @@ class Simulation:
 
     @property
     def dm(self) -> "PETSc.DMPlex":
-        """The distributed mesh, with the section of the solver's unknowns."""
+        """The distributed mesh, with the section of the solver's unknowns. With flow, a DMComposite of three such."""
         return self._session.run.snes.getDM()
 
     def close(self) -> None:

@@ -25,16 +25,17 @@ ROUND_OFF = 1e-12
 def transferred(space: Space, corners: Floats, nodal_values: Floats) -> Floats:
     """Collective. The interpolant in `space` of a function that is given by its `nodal_values` on each cell.
 
-    Each rank gives any share of the other mesh's cells. A node that none of them reaches gets NaN.
-    Two meshes of one curved domain differ near its boundary, so a node just outside takes the nearest value.
+    Each rank gives any share of the other mesh's cells. A node that none of them reaches gets NaN. A vector's
+    components come last. Two meshes of one curved domain differ near its boundary, so a node just outside takes the
+    nearest value.
     """
     nodes, periods = space.positions[: space.owned], space.mesh.periods
     reach = space.comm.allreduce(bounding_spheres(corners)[1].max(initial=0), MPI.MAX) / 2
     deliver = _delivery(space.comm, nodes, periods, corners, reach)
-    nodal_values, values = deliver(nodal_values), np.full(space.owned, np.nan)
+    nodal_values, values = deliver(nodal_values), np.full((space.owned, *nodal_values.shape[2:]), np.nan)
     cells, barycentric, distances = _nearest(nodes, periods, deliver(corners), ROUND_OFF * space.mesh.diameter, reach)
     found = np.isfinite(distances)
-    values[found] = (basis(barycentric[found]) * nodal_values[cells[found]]).sum(axis=1)
+    values[found] = np.einsum("pn,pn...->p...", basis(barycentric[found]), nodal_values[cells[found]])
     return values
 
 

@@ -35,6 +35,14 @@ def truth_line(values: Floats) -> Line:
     return Line(values, "truth", INK, (0, (1.2, 1.8)))
 
 
+def lines_of(history: Columns, column: str) -> list[Line]:
+    """The lines of a column for each trajectory that has it: other seeds, the run itself, and a twin's truth."""
+    seeds = [history[name] for name in history if name.startswith(f"{column}_seed")]
+    lines = [Line(values, "" if index else "other seeds", GREY) for index, values in enumerate(seeds)]
+    lines += [Line(history[column], "first seed" if seeds else "estimate")] if column in history else []
+    return lines + ([truth_line(history[f"truth_{column}"])] if f"truth_{column}" in history else [])
+
+
 def wants_log_time(times: Floats) -> bool:
     """Whether steps have grown so much that a linear axis would crowd a quarter of them into its first twentieth."""
     return len(times) > FEW_POINTS and 0 < times[len(times) // 4] - times[0] < 0.05 * (times[-1] - times[0])

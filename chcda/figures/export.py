@@ -9,11 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
+from chcda.figures.arrow_lattice import arrow_counts, speed_of_rest, top_speed
 from chcda.figures.learned_movie import learned_movie
 from chcda.figures.stacks import FrameStream, write_npy, write_tiff
 from chcda.observations.movies.grid import PixelGrid
 from chcda.observations.movies.movie import Movie
 from chcda.results.atomic import replacing_output
+from chcda.results.field_names import Quantity, quantity_of, velocity_beside
 from chcda.results.reader import SavedResults
 from chcda.results.sampling import MeshSampler, Plane, image_axes
 from chcda.support.arrays import Floats
@@ -40,13 +42,15 @@ class Export:
             raise InputError(f"cannot tell the format of {file}. End its name in .tif, .npy, .gif or .mp4.")
         self.sampler: MeshSampler | None = None  # of snapshots
         # A forecast past the last frame is a run's, and may cover more than the stored part of the movie.
-        if results.movies and not (name == "forecast" and (results.times > results.movies.seen.times[-1]).any()):
+        is_of_a_run = quantity_of(name) is not Quantity.CONCENTRATION and results.last is not None
+        if results.movies and name == "forecast" and (results.times > results.movies.seen.times[-1]).any():
+            self._name, is_of_a_run = "phi", True
+        if results.movies and not is_of_a_run:
             self.stack = self._of_learning(results.movies.seen, pixels, slice)
         else:
-            self._name = "phi" if results.movies else name
             self.stack = self._of_snapshots(pixels, slice)
         self.stack = replace(self.stack, units=results.units)
-        size = len(self.stack.times) * math.prod(self.stack.shape) * BYTES_A_PIXEL[self.suffix]
+        size = len(self.stack.times) * math.prod(self.stack.shape) * self.stack.components * BYTES_A_PIXEL[self.suffix]
         _check_target(results, file, overwrite, size)
 
     def _of_snapshots(self, pixels: int | None, slice: str | None) -> FrameStream:
@@ -62,9 +66,33 @@ class Export:
         self.corner = mesh.bounds[0, image_axes(mesh, plane)[::-1]]
         self.sampler = sampler = MeshSampler(mesh, PixelGrid.of_pixels(pixel, shape, self.corner), plane)
         frames = (state.image(self._name, sampler) for state in results.series())
-        return FrameStream(
-            frames, shape, results.times if results.snapshots else np.array([last.time]), pixel, results.wells
-        )
+        times, quantity = results.times if results.snapshots else np.array([last.time]), quantity_of(self._name)
+        stack = FrameStream(frames, shape, times, pixel, results.wells, quantity=quantity)
+        if quantity is not Quantity.CONCENTRATION:
+            top = (
+                max(
+                    top_speed(values.reshape(len(values), -1))
+                    for values in (one.values(self._name) for one in results.series())
+                )
+                or 1.0
+            )
+            is_vector = quantity is Quantity.VELOCITY
+            stack = replace(
+                stack,
+                wells=(0.0 if is_vector and is_movie else -top, top),
+                components=mesh.dimension if is_vector else 1,
+            )
+        return replace(stack, arrows=self._arrows(sampler)) if is_movie else stack
+
+    def _arrows(self, pixels: MeshSampler) -> Floats | None:
+        """The velocity in the picture's plane, on a lattice and in every frame, unless the fluid is at rest."""
+        results, name = self._results, velocity_beside(self._name)
+        if name not in results.names:
+            return None
+        columns, rows = arrow_counts(pixels.grid.shape[1] / pixels.grid.shape[0])
+        lattice = MeshSampler(pixels.mesh, PixelGrid(pixels.grid.bounds, (rows, columns)), pixels.plane)
+        arrows = np.array([state.image(name, lattice)[..., pixels.axes[::-1]] for state in results.series()])
+        return arrows if top_speed(arrows) > speed_of_rest(results) else None
 
     def _of_learning(self, seen: Movie, pixels: int | None, slice: str | None) -> FrameStream:
         if slice is not None:

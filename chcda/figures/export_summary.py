@@ -6,6 +6,7 @@ import numpy as np
 
 from chcda.figures.export import MOVIES, Export
 from chcda.mesh.geometry import place
+from chcda.results.field_names import Quantity
 from chcda.support.units import with_unit
 from chcda.support.words import counted
 
@@ -13,6 +14,11 @@ from chcda.support.words import counted
 MOST_TIMES_TO_LIST = 50
 # Times that span less than this part of their size, as dates do, are shown with 14 digits in the place of 10.
 NARROW_SPAN = 1e-5
+COLOURS = {
+    Quantity.CONCENTRATION: "blue at {:g}, red at {:g}",
+    Quantity.SIGNED: "purple at {:.3g}, brown at {:.3g}",
+    Quantity.VELOCITY: "purple at the speed {:g}, yellow at {:.3g}",
+}
 
 
 def describe_export(export: Export, name: str) -> dict[str, str]:
@@ -39,9 +45,13 @@ def describe_export(export: Export, name: str) -> dict[str, str]:
             f"from frame {stack.first_forecast + 1:,} on, at t = {shown(times[int(stack.first_forecast)])}"
         )
     if export.suffix in MOVIES:
-        return rows | {"colours": "blue at {:g}, red at {:g}, grey outside the domain".format(*stack.wells)}
+        return rows | {"colours": f"{COLOURS[stack.quantity].format(*stack.wells)}, grey outside the domain"}
+    if stack.quantity is Quantity.VELOCITY:
+        where = "along the last axis" if export.suffix == ".npy" else "as channels"
+        rows["components"] = f"{', '.join('xyz'[: stack.components])}, {where}"
     if (
-        (sampler is None or sampler.mesh.dimension == 2)
+        stack.quantity is Quantity.CONCENTRATION
+        and (sampler is None or sampler.mesh.dimension == 2)
         and len(times) > 1
         and (options := _options_to_read_back(export)) is not None
     ):

@@ -12,8 +12,10 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import FigureBase
 from matplotlib.tri import Triangulation
 
+from chcda.figures.arrows import Flow, draw_flow
 from chcda.figures.section import Section
-from chcda.figures.style import BACKGROUND, DIFFERENCE_COLOURS, FIELD_COLOURS, INK, WIDTH, short
+from chcda.figures.style import BACKGROUND, COLOURS, DIFFERENCE_COLOURS, FIELD_COLOURS, INK, WIDTH, short
+from chcda.results.field_names import Quantity
 from chcda.results.sampling import SavedMesh
 from chcda.support.arrays import Floats
 
@@ -36,14 +38,18 @@ class Map:
     bounds: Floats | None = None
     mesh: SavedMesh | None = None  # of a field that may not be on the mesh of the page
     trail: Floats | None = None  # where the sensors have been
+    flow: Flow | None = None
+    is_speed: bool = False
 
 
 def draw_map(axes: Axes, section: Section, shown: Map, wells: tuple[float, float]) -> ScalarMappable:
-    """Draws one map. Its colours span the two phases, or for a difference its own range about zero."""
+    """Draws one map. Its colours span the two phases, or its own range: about zero, or for a speed from zero."""
     name, (low, high) = FIELD_COLOURS, wells
     if shown.is_difference:
         high = float(np.nanmax(abs(shown.field), initial=0)) or 1e-16 * (high - low)
         low, name = -high, DIFFERENCE_COLOURS
+    if shown.is_speed:
+        low, high, name = 0.0, float(shown.field.max()) or 1.0, COLOURS[Quantity.VELOCITY]
     look = {"cmap": name, "norm": Normalize(low, high), "in_layout": False}
     if shown.bounds is None:
         mesh = Triangulation(*section.positions.T, section.triangles)
@@ -60,6 +66,8 @@ def draw_map(axes: Axes, section: Section, shown: Map, wells: tuple[float, float
     if shown.sensors is not None and len(shown.sensors):
         _mark(axes, section.project(shown.sensors))
     frame_map(axes, section, shown.title)
+    if shown.flow is not None:
+        draw_flow(axes, section, shown.flow)
     return colours
 
 
@@ -122,6 +130,8 @@ def draw_maps(area: FigureBase, sections: Sequence[Section], maps: Sequence[Map]
         colours = draw_map(axes, section, replace(shown, title=title), wells)
         bar = colour_bar(axes, section, colours)
         ticks = np.linspace(colours.norm.vmin, colours.norm.vmax, 3)
-        digits = 2 if shown.is_difference else 4 + max(0, int(np.log10(abs(ticks).max() / np.ptp(ticks))))
+        digits = (
+            2 if shown.is_difference or shown.is_speed else 4 + max(0, int(np.log10(abs(ticks).max() / np.ptp(ticks))))
+        )
         bar.set_ticks(ticks, labels=[short(tick, digits) for tick in ticks])
         label_axes(axes, section)

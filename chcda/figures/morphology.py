@@ -84,7 +84,8 @@ def _length(table: Columns, start: float, axes: Axes) -> None:
     # The law holds late, so it passes through the last point. It ends a little below the lowest.
     last = lengths[-1]
     span = np.array([max(age[0], age[-1] * (0.8 * lengths.min() / last) ** 3), age[-1]])
-    axes.plot(span, last * np.cbrt(span / age[-1]), "--", color=style.INK, linewidth=1.2, label="$t^{1/3}$")
+    law = "$t^{1/3}$" + ", without flow" * ("circularity" in table)
+    axes.plot(span, last * np.cbrt(span / age[-1]), "--", color=style.INK, linewidth=1.2, label=law)
     axes.set_yscale("log")
     # While the first drops appear there is next to no interface. Those lengths are left to run off the top.
     if len(later := lengths[lengths.argmin() :]) > 2 and lengths.max() > 2 * later.max():

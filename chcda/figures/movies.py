@@ -12,8 +12,11 @@ from matplotlib.colors import to_rgb
 from PIL import GifImagePlugin, Image, ImageDraw, ImageFont
 
 from chcda.figures import curves, style
+from chcda.figures.arrow_lattice import LONGEST_ARROW, key_speed, top_speed
 from chcda.figures.stacks import FrameStream
 from chcda.inputs.images.video import find_ffmpeg
+from chcda.results.field_names import Quantity
+from chcda.support.arrays import Floats
 from chcda.support.units import bar_length, with_unit
 
 # The palette has this many colours between the wells, and then three more.
@@ -21,6 +24,8 @@ SHADES = 253
 OUTSIDE, INK, PAPER = range(SHADES, 256)
 # Frames a second, which GIF's hundredths of a second can give exactly: the slowest that keeps a movie this short.
 RATES, SECONDS = (5, 10, 20, 25), 10
+# The outline of an arrow, in parts of its length along it and across it.
+ARROW = np.array([-0.5 + 0.07j, 0.15 + 0.07j, 0.1 + 0.2j, 0.5, 0.1 - 0.2j, 0.15 - 0.07j, -0.5 - 0.07j])
 
 
 def _rate(stack: FrameStream) -> int:
@@ -29,7 +34,7 @@ def _rate(stack: FrameStream) -> int:
 
 def _pictures(stack: FrameStream) -> Iterator[Image.Image]:
     """The frames as images, each with its time and a scale bar, unless those would hide much of it."""
-    shades = matplotlib.colormaps[style.FIELD_COLOURS](np.linspace(0, 1, SHADES))[:, :3]
+    shades = matplotlib.colormaps[style.COLOURS[stack.quantity]](np.linspace(0, 1, SHADES))[:, :3]
     others = [to_rgb(colour) for colour in (style.BACKGROUND, style.INK, "white")]
     palette = np.rint(255 * np.vstack([shades, others])).astype(np.uint8).tobytes()
     size, (low, high) = max(11, max(stack.shape) // 36), stack.wells
@@ -37,17 +42,43 @@ def _pictures(stack: FrameStream) -> Iterator[Image.Image]:
     times = (with_unit(curves.at_time({"time": stack.times}, time), stack.units.time) for time in stack.times)
     stamps = [stack.marked(number, time) for number, time in enumerate(times)]
     width, height = max(map(font.getlength, stamps)) + size, 1.6 * size
-    for frame, stamp in zip(stack.frames, stamps):
-        shade = np.rint((SHADES - 1) * np.clip((frame - low) / (high - low), 0, 1))
+    top = 0.0 if stack.arrows is None else top_speed(stack.arrows)
+    for number, (frame, stamp) in enumerate(zip(stack.frames, stamps)):
+        values = np.linalg.norm(frame, axis=-1) if stack.quantity is Quantity.VELOCITY else frame
+        shade = np.rint((SHADES - 1) * np.clip((values - low) / (high - low), 0, 1))
         picture = Image.fromarray(np.nan_to_num(shade, nan=OUTSIDE).astype(np.uint8))
         picture.putpalette(palette)
-        if width < picture.width / 2 and height < picture.height / 4:
-            pen = ImageDraw.Draw(picture)
+        pen, has_room = ImageDraw.Draw(picture), width < picture.width / 2 and height < picture.height / 4
+        if stack.arrows is not None:
+            _draw_flow(pen, font if has_room else None, stack.shape, stack.arrows[number], top)
+        if has_room:
             pen.rectangle((0, 0, width, height), PAPER)
             pen.text((size / 2, height / 2), stamp, INK, font, "lm")
             if stack.units.length:
                 _draw_scale_bar(pen, font, stack)
         yield picture
+
+
+def _draw_flow(
+    pen: ImageDraw.ImageDraw, font: ImageFont.FreeTypeFont | None, shape: tuple[int, ...], vectors: Floats, top: float
+) -> None:
+    """Draws a lattice of arrows, and with a `font` their key in the lower right corner. A place is x + iy, y down."""
+    (bottom, right), (rows, columns) = shape, vectors.shape[:2]
+    length = LONGEST_ARROW * right / columns / top
+
+    def draw(place: complex, vector: complex) -> None:
+        if abs(vector) * length > 2:  # A shorter one is a blot, and one outside the domain is NaN.
+            pen.polygon([(point.real, point.imag) for point in place + length * vector * ARROW], PAPER, INK)
+
+    for row, column in np.ndindex(rows, columns):
+        place = complex((column + 0.5) * right / columns, (row + 0.5) * bottom / rows)
+        draw(place, complex(*vectors[row, column]).conjugate())
+    if font is not None:
+        speed, size = key_speed(top), font.size
+        label, arrow = f"speed {style.short(speed)}", length * speed
+        pen.rectangle((right - arrow - font.getlength(label) - 1.5 * size, bottom - 1.6 * size, right, bottom), PAPER)
+        pen.text((right - arrow - size, bottom - 0.8 * size), label, INK, font, "rm")
+        draw(complex(right - (arrow + size) / 2, bottom - 0.8 * size), speed)
 
 
 def _draw_scale_bar(pen: ImageDraw.ImageDraw, font: ImageFont.FreeTypeFont, stack: FrameStream) -> None:

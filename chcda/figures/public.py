@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chcda.figures.export import Export, usual_shape
+from chcda.results.field_names import quantity_of
 from chcda.results.reader import SavedResults
 from chcda.results.sampling import AXES, POINTS_AT_ONCE, MeshSampler, SavedMesh
 from chcda.support.arrays import Floats, Ints
@@ -38,6 +39,7 @@ class Field:
 
     `Results.field` and `Simulation.field` make it. `values` holds it at the `points`; the arrays are read-only.
     If the mesh adapts, each time has its own `points`, so compare two times through `at` or `image`.
+    For a velocity, `values`, `at` and `image` have a last axis of its 2 or 3 components.
     """
 
     def __init__(self, name: str, time: float, values: Floats, mesh: SavedMesh, wells: tuple[float, float]) -> None:
@@ -62,13 +64,13 @@ class Field:
         except (TypeError, ValueError):
             places = np.array(math.nan)
         if places.shape == (0,):
-            return np.empty(0)
+            return np.empty((0, *self.values.shape[1:]))
         if places.shape[-1:] != (dimension,):
             raise InputError(f"the field is {dimension}D. Give each point as [{', '.join(AXES[:dimension])}].")
-        listed = places.reshape(-1, dimension)
+        listed, shape = places.reshape(-1, dimension), places.shape[:-1] + self.values.shape[1:]
         if len(listed) > POINTS_AT_ONCE:
-            return self._mesh.evaluate(self.values, listed).reshape(places.shape[:-1])
-        return np.reshape(_interpolation(self._mesh, listed) @ self.values, places.shape[:-1])[()]
+            return self._mesh.evaluate(self.values, listed).reshape(shape)
+        return np.reshape(_interpolation(self._mesh, listed) @ self.values, shape)[()]
 
     def image(self, shape: Sequence[int], slice: str | None = None) -> Floats:
         """The exact values at the pixel centres of the bounding box, with row 0 on top and NaN outside the domain.
@@ -82,7 +84,8 @@ class Field:
         """A matplotlib figure of the field, or of three planes through a solid. It is saved only if `file` is given."""
         from chcda.figures import style, summary
 
-        figure = summary.draw_field(self._mesh, self.values, f"{self.name}, t = {self.time:.10g}", self._wells)
+        title = f"{self.name}, t = {self.time:.10g}"
+        figure = summary.draw_field(self._mesh, self.values, title, self._wells, quantity_of(self.name))
         return style.saved(figure, file)
 
     def _repr_png_(self) -> bytes:
@@ -91,6 +94,8 @@ class Field:
     def __repr__(self) -> str:
         size = f"{counted(len(self.values), 'node')} in {self._mesh.dimension}D"
         span = f"from {self.values.min():.4g} to {self.values.max():.4g}"
+        if self.values.ndim > 1:
+            span = f"speeds up to {np.linalg.norm(self.values, axis=1).max():.4g}"
         return f"<chcda.Field {self.name} at t = {self.time:.10g}: {size}, {span}>"
 
 
@@ -126,7 +131,7 @@ class Results:
 
     @property
     def names(self) -> list[str]:
-        """The fields: "phi", a twin's "truth", or the members of a sweep."""
+        """The fields: "phi", a twin's "truth", or the members of a sweep; with flow also "velocity" and "pressure"."""
         return self._saved.names
 
     @property
@@ -165,12 +170,15 @@ class Results:
         return self._saved.forecast
 
     def field(self, time: float | None = None, name: str = "phi") -> Field:
-        """The field at one of `times`; by default the last state, which a run has even without snapshots."""
+        """The field at one of `times`; by default the last state, which a run has even without snapshots.
+
+        `name` is one of `names`, or a component such as "velocity_x".
+        """
         if not (time is None or isinstance(time, numbers.Real)):
             raise InputError(f"the time {time!r} is not a number. Call field(time=0.1, name='truth'), or field().")
         _, last = self._saved.require_field(name)
         state = last if time is None else self._saved.state_at(float(time))
-        return Field(name, state.time, state.fields[name], state.mesh_of(name), self._saved.wells)
+        return Field(name, state.time, state.values(name), state.mesh_of(name), self._saved.wells)
 
     def to_pandas(self, table: str | None = None) -> "pandas.DataFrame":
         """The table of a .csv file, such as "history", "sweep" or "forecast". By default, the command's main one."""
@@ -194,8 +202,8 @@ class Results:
         """All snapshots of all fields, along `time`, and the history, along `step` with its own `step_time`.
 
         Fields are at the nodes of the mesh of "phi", or with `shape` on the pixels of `Field.image`, along y and x. If
-        the mesh adapts, they are on pixels in any case, by default as many as `export` takes. A learned material is
-        along `c`.
+        the mesh adapts, they are on pixels in any case, by default as many as `export` takes. A velocity is also
+        along `component`, and a learned material is along `c`.
         """
         xarray, saved = _optional("xarray"), self._saved
         history = {"step_time" if name == "time" else name: ("step", column) for name, column in saved.history.items()}
@@ -217,7 +225,10 @@ class Results:
             for name in frames:
                 frames[name].append(state.image(name, sampler) if sampler else state.at_shared_nodes(name))
         for name in self.names:
-            dataset[name] = (["time", *dimensions], np.array(frames.pop(name)))
+            if saved.last.fields[name].ndim > 1:
+                places["component"] = ("component", np.array(list(AXES[: saved.mesh.dimension])))
+            stack = np.array(frames.pop(name))
+            dataset[name] = (["time", *dimensions, "component"][: stack.ndim], stack)
         return dataset.assign_coords(time=times, **places)
 
     def plot(self, file: PathLike | None = None) -> "Figure":

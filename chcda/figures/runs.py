@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from chcda.figures import curves, style
+from chcda.figures.arrow_lattice import top_speed
+from chcda.figures.arrows import Flow
 from chcda.figures.curves import Line
+from chcda.figures.flows import drop_panels, flow_of, flow_panels, has_kinetic_energy
 from chcda.figures.maps import Map
 from chcda.figures.meshes import mesh_panels
 from chcda.figures.morphology import morphology_panels
@@ -26,14 +30,17 @@ LEAST_MASS_SPAN = 0.01
 ROUND_OFF = 1e-11
 # A finer image is thinned to about this many pixels a side, which is more than the figure has.
 MOST_PIXELS_A_SIDE = 700
+MOST_PANELS_IN_A_ROW = 4
 
 
 def draw_run(page: Page, results: SavedResults, warn: Warn, above: Sequence[Panel] = ()) -> Figure:
     history = results.history
-    panels: list[Panel] = [partial(_with_forecast, panel, history) for panel in _panels(results)] if history else []
+    groups = [_panels(results), flow_panels(history)] if history else []
+    groups = [[*groups[0], *groups[1]]] if 0 < sum(map(len, groups)) <= MOST_PANELS_IN_A_ROW else groups
+    panels: list[list[Panel]] = [[partial(_with_forecast, panel, history) for panel in group] for group in groups]
     # The page of a nudged run is about the recovery, and its early morphology is that of a guess.
-    below = [] if history.keys() & {"error_l2", "misfit"} else morphology_panels(results, warn)
-    rows = [row for row in (above, panels, below, *mesh_panels(results)) if row]
+    below = [] if history.keys() & {"error_l2", "misfit"} else drop_panels(results) or morphology_panels(results, warn)
+    rows = [row for row in (above, *panels, below, *mesh_panels(results)) if row]
     return page.draw(rows, results.mesh, _maps(results, warn))
 
 
@@ -60,19 +67,19 @@ def _panels(results: SavedResults) -> list[Panel]:
         panels.append(partial(_energy, history))
     if "mass" in history and "error_l2" not in history:
         panels.append(partial(_mass, results))
-    if len(panels) < 3 and curves.wants_log_time(times):
+    if len(panels) < 3 and "speed" not in history and curves.wants_log_time(times):
         add(np.diff(times, prepend=times[0]), "Step size")
     return panels
 
 
 def _energy(history: Columns, axes: Axes) -> None:
-    truth = [curves.truth_line(history["truth_energy"])] if "truth_energy" in history else []
-    seeds = [history[name] for name in history if name.startswith("energy_seed")]
-    others = [Line(energy, "" if index else "other seeds", style.GREY) for index, energy in enumerate(seeds)]
-    own = Line(history["energy"], "first seed" if seeds else "estimate")
-    curves.draw_energies(axes, history["time"], [*others, own, *truth])
-    if truth or seeds:
-        axes.legend(loc="upper right")
+    lines = curves.lines_of(history, "energy")
+    if has_kinetic_energy(history):
+        lines = lines if len(lines) > 1 else [replace(lines[0], label="free")]
+        lines.append(Line(history["energy"] + history["kinetic_energy"], "free + kinetic", style.VERMILION, "--"))
+    curves.draw_energies(axes, history["time"], lines)
+    if len(lines) > 1:
+        axes.legend(loc="best" if has_kinetic_energy(history) else "upper right")
 
 
 def _mass(results: SavedResults, axes: Axes) -> None:
@@ -108,11 +115,12 @@ def _maps(results: SavedResults, warn: Warn) -> list[Map]:
     if "truth" in last.fields:
         truth, estimate = last.fields["truth"], last.fields["phi"]
         sensors = "the sensors" if results.sensor_trail is None else "the sensors' trail"
-        return [
+        maps = [
             Map(f"Truth, {curves.at_time(history, last.time)}", truth, mesh=last.mesh_of("truth")),
             Map(f"Estimate, and {sensors}", estimate, results.sensors, trail=results.sensor_trail),
             Map("Estimate − truth", estimate - last.at_shared_nodes("truth"), is_difference=True),
         ]
+        return [replace(one, flow=flow) for one, flow in zip(maps, _flows_of_a_twin(results, last))]
     if results.image is not None and results.mesh.dimension == 2:
         nearest = (results.states_near([results.image.time], warn) or [last])[0]
         image, difference = _image_maps(results.image, nearest, history)
@@ -125,6 +133,22 @@ def _maps(results: SavedResults, warn: Warn) -> list[Map]:
     return [*(_field_map(results, state) for state in earlier), _field_map(results, last, marked=len(earlier) < 2)]
 
 
+def _flows_of_a_twin(results: SavedResults, state: State) -> list[Flow | None]:
+    """Those of the truth and the estimate, on one scale, and their difference on its own. Either may have none."""
+    flows = [flow_of(results, state.fields.get(name)) for name in ("truth_velocity", "velocity")]
+    if not any(flows):
+        return [None] * 3
+    top = max(max(top_speed(flow.velocity), flow.least_scale) for flow in flows if flow)
+    truth, estimate = (
+        state.at_shared_nodes(name) if flow else 0.0 for name, flow in zip(("truth_velocity", "velocity"), flows)
+    )
+    difference = np.subtract(estimate, truth)
+    return [
+        *(flow and replace(flow, least_scale=top) for flow in flows),
+        Flow(difference) if difference.any() else None,
+    ]
+
+
 def _field_map(results: SavedResults, state: State, marked: bool = False) -> Map:
     start = _forecast_start(results.history)
     name = "Field" if "misfit" not in results.history else "Estimate" if state.step else "First guess"
@@ -132,7 +156,8 @@ def _field_map(results: SavedResults, state: State, marked: bool = False) -> Map
     sensors = results.sensors if marked or name in ("Estimate", "Field") else None
     trail = None if sensors is None else results.sensor_trail
     title = f"{name}, {curves.at_time(results.history, state.time)}"
-    return Map(title, state.fields["phi"], sensors, mesh=state.mesh_of("phi"), trail=trail)
+    flow = flow_of(results, state.fields.get("velocity"))
+    return Map(title, state.fields["phi"], sensors, mesh=state.mesh_of("phi"), trail=trail, flow=flow)
 
 
 def _image_maps(image: ObservedImage, state: State, history: Columns) -> tuple[Map, Map]:

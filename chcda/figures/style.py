@@ -15,6 +15,7 @@ from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 
 from chcda.results.atomic import replacing_output
+from chcda.results.field_names import Quantity
 from chcda.support.errors import InputError
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
@@ -24,6 +25,7 @@ INK, GREY, SHADE = "#222222", "#777777", "#EFEFEF"
 DASHES = ("-", "--", ":", "-.", (0, (7, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)))
 MARKERS = "osD^vP"
 FIELD_COLOURS, DIFFERENCE_COLOURS = "RdBu_r", "PuOr_r"
+COLOURS = {Quantity.CONCENTRATION: FIELD_COLOURS, Quantity.SIGNED: DIFFERENCE_COLOURS, Quantity.VELOCITY: "viridis"}
 # Shows where the domain is not, since the middle of both colour scales is white.
 BACKGROUND = "#D9D9D9"
 WIDTH = 12.0  # inches

@@ -2,13 +2,16 @@
 
 import re
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from chcda.figures import convergence, design, estimates, learned, runs, style, sweeps
+from chcda.figures.arrows import Flow
 from chcda.figures.maps import Map, draw_maps, map_layout
 from chcda.figures.page import Page
 from chcda.figures.section import sections_of
 from chcda.figures.verdict import banners_of, caption_of_the_verdicts
+from chcda.results.field_names import Quantity
 from chcda.results.reader import SavedResults
 from chcda.results.sampling import SavedMesh
 from chcda.support.arrays import Floats
@@ -17,6 +20,7 @@ from chcda.support.words import counted
 
 # The caption shows so many letters of a formula or a table, to keep it on the page.
 LONGEST_SHOWN = 32
+FLUID = {"viscosity": "η", "density": "ρ", "drag": "γ"}
 
 
 def draw_summary(results: SavedResults, warn: Warn) -> Figure:
@@ -34,10 +38,13 @@ def draw_summary(results: SavedResults, warn: Warn) -> Figure:
     return runs.draw_run(page, results, warn, above=estimates.parameter_panels(results))
 
 
-def draw_field(mesh: SavedMesh, values: Floats, title: str, wells: tuple[float, float]) -> Figure:
-    sections = sections_of(mesh)
+def draw_field(mesh: SavedMesh, values: Floats, title: str, wells: tuple[float, float], quantity: Quantity) -> Figure:
+    """A velocity is drawn as arrows over its speed."""
+    sections, shown = sections_of(mesh), Map(style.literal(title), values, is_difference=quantity is Quantity.SIGNED)
+    if quantity is Quantity.VELOCITY:
+        shown = Map(shown.title, np.linalg.norm(values, axis=1), flow=Flow(values), is_speed=True)
     with style.figure(*map_layout(sections, 1)[1]) as figure:
-        draw_maps(figure, sections, [Map(style.literal(title), values)], wells)
+        draw_maps(figure, sections, [shown], wells)
     return figure
 
 
@@ -54,6 +61,7 @@ def _caption(results: SavedResults) -> str:
     parts += [
         f"{sign} = {_rounded(options[name])}" for name, sign in (("epsilon", "ε"), ("kappa", "κ")) if name in options
     ]
+    parts += [f"{sign} = {_rounded(options[name])}" for name, sign in FLUID.items() if name in options]
     if "nudge_type" in options and (command == "sweep" or "misfit" in results.history):
         has_one_rate = command != "sweep" and "nudge_omega" in options
         rate = f", ω = {_rounded(options['nudge_omega'])}" if has_one_rate else ""

@@ -19,10 +19,11 @@ from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.problem.experiment import Experiment
 from chcda.problem.problem import Problem
 from chcda.results.checkpoint import Adaptation, Contents, OnMesh, write_checkpoint
+from chcda.results.field_names import with_vectors
 from chcda.results.fields import Snapshots
 from chcda.results.history import History, write_csv
 from chcda.results.layout import FileOrder
-from chcda.results.levels import Functions, names_in_files
+from chcda.results.levels import Functions, in_user_units, names_of_results
 from chcda.results.morphology import Morphology
 from chcda.results.spool import Mark
 from chcda.stepping.schedule import Schedule
@@ -58,9 +59,10 @@ class Recorder:
         self._checkpoint = problem.checkpoint
         self._attach(problem, experiment, checks)
         taken = problem.checkpoint.snapshots if problem.checkpoint else []
-        names = [name for one, form in self._forms.items() for name in names_in_files(form, one).values()]
+        names = [name for one, form in self._forms.items() for name in names_of_results(form, one)]
         self._snapshots = Snapshots(self._comm, job.folder, names, taken, list(self._apart), adaptivity is not None)
-        flow_dimension = problem.space.dimension if isinstance(problem.form, TwoPhaseFlow) else 0
+        self._has_flow = isinstance(problem.form, TwoPhaseFlow)
+        flow_dimension = problem.space.dimension if self._has_flow else 0
         self._morphology = Morphology(self._comm, job.folder, list(self._simulation.trajectories), flow_dimension)
         instrument = experiment.instrument if self._settings.observations_out else None
         self._readings = ReadingsOut(problem, instrument, job.folder) if instrument else None
@@ -194,19 +196,15 @@ class Recorder:
         fields = dict(self._functions(state.snapshot_functions, self._forms))
         phis = {name: levels.phi() for name, levels in state.levels.items()}
         self._snapshots.take(clock.step, clock.time, fields, self._layouts())
-        velocities = {
-            name: form.speed * form.velocity(state.levels[name].states[0])
-            for name, form in self._forms.items()
-            if isinstance(form, TwoPhaseFlow)
-        }
-        self._morphology.take(clock.time, self._problem.space, phis, velocities)
+        space = self._problem.space
+        self._morphology.take(clock.time, space, phis, with_vectors(fields, space.dimension))
 
     def _functions(
         self, select: Callable[[Physics, str], Functions], trajectories: Iterable[str]
     ) -> Iterator[tuple[str, Floats]]:
         """The selected functions of these trajectories, in the user's units."""
         for name in trajectories:
-            yield from _in_user_units(self._forms[name], select(self._forms[name], name))
+            yield from in_user_units(self._forms[name], select(self._forms[name], name))
 
     def _write_pfhub(self) -> None:
         table = zip(self.history.column("time"), self.history.column("energy"))
@@ -227,8 +225,8 @@ class Recorder:
             entries["truth"] = choices | {"phases": truth.material.wells}
         contents = on_root(self._comm, lambda: self._contents(entries))
         functions = itertools.chain(
-            self._functions(state.checkpoint_functions, [name for name in self._forms if name not in self._apart]),
-            *(_in_user_units(problem.form, check.functions()) for check in self._checks),
+            self._functions(state.saved_functions, [name for name in self._forms if name not in self._apart]),
+            *(in_user_units(problem.form, check.functions()) for check in self._checks),
         )
 
         def on_mesh(owner: str, own: Problem, functions: Iterable[tuple[str, Floats]]) -> OnMesh:
@@ -236,10 +234,10 @@ class Recorder:
 
         shared = on_mesh("", problem, functions)
         apart = {
-            name: on_mesh(name, own, self._functions(state.checkpoint_functions, [name]))
+            name: on_mesh(name, own, self._functions(state.saved_functions, [name]))
             for name, own in self._apart.items()
         }
-        path = write_checkpoint(self._comm, self._folder, state.clock, contents, shared, apart)
+        path = write_checkpoint(self._comm, self._folder, state.clock, contents, shared, apart, self._has_flow)
         self.checkpoint_path, self._saved_step, self._saved_at = path, state.clock.step, time.monotonic()
         self.checkpoint_seconds = self._saved_at - start
 
@@ -256,7 +254,3 @@ class Recorder:
         for check in self._checks:
             run[check.name], arrays = check.state(), arrays | check.arrays()
         return Contents(state.clock, run, state.subject.times, self.history, self._snapshots.taken, arrays)
-
-
-def _in_user_units(physics: Physics, functions: Functions) -> Iterator[tuple[str, Floats]]:
-    return ((name, physics.scale_of(field).unscaled(values)) for name, (field, values) in functions.items())

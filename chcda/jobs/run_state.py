@@ -6,9 +6,10 @@ from typing import Any
 from chcda.assimilation.trajectory_set import TrajectorySet
 from chcda.assimilation.truth import Moment
 from chcda.physics.base import Physics
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.problem.problem import Problem
 from chcda.problem.twins import last_read_functions
-from chcda.results.levels import Functions, LevelDatasets, names_in_files
+from chcda.results.levels import Functions, LevelDatasets, derived_functions, result_functions
 from chcda.solvers.operators import PreconditionerState
 from chcda.stepping.levels import Levels
 from chcda.stepping.step_size import Clock
@@ -24,7 +25,8 @@ class RunState:
     last_read: Moment | None  # of the truth
     # An adaptive step is solved only as closely as its error needs, so its answer depends on the solver's state too.
     preconditioners: dict[str, PreconditionerState]
-    keeps_auxiliary: bool  # whether auxiliary fields are kept even with no preconditioner, as after a change of mesh
+    # Whether auxiliary fields are kept even with no preconditioner: for a change of mesh, or for a flow's pressure.
+    keeps_auxiliary: bool
 
     @classmethod
     def of(cls, simulation: TrajectorySet, clock: Clock) -> "RunState":
@@ -35,7 +37,8 @@ class RunState:
             if one.stepper.control and (state := one.stepper.solver.operators.saved_state())
         }
         last_read = simulation.truth.last_read if simulation.truth else None
-        return cls(clock, levels, last_read, preconditioners, simulation.adapts)
+        keeps_auxiliary = simulation.adapts or isinstance(simulation.form, TwoPhaseFlow)
+        return cls(clock, levels, last_read, preconditioners, keeps_auxiliary)
 
     @property
     def subject(self) -> Levels:
@@ -43,9 +46,13 @@ class RunState:
         return next(iter(self.levels.values()))
 
     def snapshot_functions(self, physics: Physics, trajectory: str) -> Functions:
-        """The evolving fields of a trajectory, which has this physics."""
-        levels = self.levels[trajectory]
-        return {name: (field, levels.field(field)) for field, name in names_in_files(physics, trajectory).items()}
+        """Collective. The results of a trajectory, which has this physics."""
+        return result_functions(physics, trajectory, self.levels[trajectory])
+
+    def saved_functions(self, physics: Physics, trajectory: str) -> Functions:
+        """Collective. What a checkpoint's file holds of it. Readers take the last results from there."""
+        derived = derived_functions(physics, trajectory, self.levels[trajectory])
+        return self.checkpoint_functions(physics, trajectory) | {f"fields/{name}": derived[name] for name in derived}
 
     def checkpoint_functions(self, physics: Physics, trajectory: str) -> Functions:
         """All fields of it that a restart needs."""

@@ -19,6 +19,8 @@ from chcda.problem.limits import LEAST_STEP_IN_ROUND_OFFS, WIDEST_TIME_RATIO
 from chcda.problem.material import check_start
 from chcda.problem.problem import Problem
 from chcda.problem.trajectories import stepper_of
+from chcda.results.field_names import with_vectors
+from chcda.results.levels import in_user_units, result_functions
 from chcda.results.whole_order import WholeOrder
 from chcda.stepping.bdf import FIXED_ORDER
 from chcda.stepping.levels import Levels
@@ -50,7 +52,7 @@ class SteeredRun(TimeRun):
         super().__init__(job, self._build)
         self._coming, self._keeps_its_size = (FREE, 0.0, 0.0), False  # of the step that is being taken
         self._last_feedback, self._was_set, self._is_out_of_time = FREE, False, False
-        self._gathered: tuple[Levels, Floats] | None = None
+        self._gathered: tuple[Levels, dict[str, Floats]] | None = None
         job.begin({})
 
     def _texts(self) -> dict[str, str]:
@@ -105,17 +107,17 @@ class SteeredRun(TimeRun):
     def snes(self) -> PETSc.SNES:
         return self._member.stepper.solver.snes
 
-    def values(self) -> Floats:
-        """c at all points, in an array that nothing changes. It is collective only the first time for each state."""
-        levels = self._member.levels
+    def fields(self) -> dict[str, Floats]:
+        """The results at all points, in arrays that nothing changes. Collective only the first time for each state."""
+        levels, form = self._member.levels, self.problem.form
         if self._gathered is None or self._gathered[0] is not levels:
-            self._remember(self.problem.material.unscaled(self.order.gathered(levels.phi())))
-        assert self._gathered is not None
+            own = in_user_units(form, result_functions(form, "phi", levels))
+            whole = with_vectors({name: self.order.gathered(values) for name, values in own}, form.space.dimension)
+            self._gathered = levels, {name: _locked(values) for name, values in whole.items()}
         return self._gathered[1]
 
-    def _remember(self, values: Floats) -> None:
-        # NumPy would let a user unlock an array that owns its memory, but not one whose memory is a `bytes`.
-        self._gathered = self._member.levels, np.frombuffer(values.tobytes())
+    def values(self) -> Floats:
+        return self.fields()["phi"]
 
     def set_values(self, values: Floats) -> None:
         """Starts the time scheme anew from this state, since the earlier ones do not lead to it."""
@@ -130,10 +132,15 @@ class SteeredRun(TimeRun):
             check_start(material, problem.space, phi, "values")
         except InputError as error:  # It speaks of an option.
             raise InputError(str(error).removeprefix("-")) from None
-        start = Levels.starting(problem.form, [self.loop.clock.time], [phi])
-        self._member.levels, self._was_set = dataclasses.replace(start, supplied=self._member.levels.supplied), True
+        form, before = problem.form, self._member.levels
+        state = form.initial_state(phi)
+        if len(form.layout.unknowns) > 1:  # A fluid goes on as it was, and so does the μ in its pressure.
+            state += before.states[0] - form.initial_state(before.phi())
+            state[form.layout.leading] = phi
+        self._member.levels = Levels((self.loop.clock.time,), (state,), form.layout, before.supplied)
+        self._was_set = True
         self.loop.clock = dataclasses.replace(self.loop.clock, order=FIXED_ORDER)
-        self._remember(order.at_nodes(values)[order.rows])
+        self.fields()["phi"] = _locked(order.at_nodes(values)[order.rows])
 
     def matrix(self, name: str) -> PETSc.Mat:
         space = self.problem.space
@@ -265,6 +272,11 @@ class SteeredRun(TimeRun):
         if self.job.writes:
             self.job.write_report(verdicts)
         return verdicts
+
+
+def _locked(values: Floats) -> Floats:
+    """NumPy would let a user unlock an array that owns its memory, but not one whose memory is a `bytes`."""
+    return np.frombuffer(values.tobytes()).reshape(values.shape)
 
 
 def _without_end(texts: dict[str, str]) -> dict[str, str]:

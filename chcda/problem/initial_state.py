@@ -26,7 +26,7 @@ from chcda.problem.mesh_defaults import finest_box_of
 from chcda.problem.movie import open_still
 from chcda.problem.observations import Observations
 from chcda.results.layout import FileOrder
-from chcda.results.saved_field import saved_field
+from chcda.results.saved_field import saved_field, saved_velocity
 from chcda.support.arrays import Floats
 from chcda.support.errors import InputError
 from chcda.support.parallel import from_root, on_root
@@ -82,6 +82,10 @@ def has_nodal_noise(state: State | None) -> bool:
 
 def _option_of(field: str) -> str:
     return "truth_initial" if field == "truth" else "initial"
+
+
+def _is_saved_state(comm: MPI.Comm, path: Path) -> bool:
+    return from_root(comm, lambda: path.is_dir() or path.suffix.lower() in SAVED_STATES or is_hdf5(path))
 
 
 def at_nodes(space: Space, make: Callable[[], sampled_fields.Function]) -> Floats:
@@ -144,6 +148,13 @@ class InitialStates:
         check_start(material, space, phi, option)
         return phi
 
+    def velocity(self, field: str, nudged: bool, observations: Observations | None) -> Floats | None:
+        """The velocity in the user's units, if that trajectory starts from the results of a run with flow."""
+        state = state_of(self._space.comm, self._settings, field, nudged, observations)
+        if isinstance(state, Path) and _is_saved_state(self._space.comm, state):
+            return saved_velocity(state, self._space, self._layout(), field)
+        return None
+
     def between_nodes(self, state: State | None, nudged: bool) -> Callable[[Floats], Floats] | None:
         """φ at any points, for a start that is a function. Where that is not finite, it gives a finite value."""
         if state == "cross":
@@ -181,7 +192,7 @@ class InitialStates:
 
     def _from_file(self, path: Path, option: str, field: str) -> Floats:
         comm = self._space.comm
-        if from_root(comm, lambda: path.is_dir() or path.suffix.lower() in SAVED_STATES or is_hdf5(path)):
+        if _is_saved_state(comm, path):
             return saved_field(path, self._space, self._layout(), field)
         read = self._read_image if from_root(comm, lambda: is_movie(path)) else self._read_table
         return at_nodes(self._space, lambda: read(path, f"-{option} {path}"))

@@ -95,6 +95,7 @@ def write_checkpoint(
     contents: Contents | None,
     shared: OnMesh,
     own: Mapping[str, OnMesh],
+    has_flow: bool,
 ) -> Path:
     """Collective. Writes a checkpoint, and removes the oldest.
 
@@ -105,7 +106,7 @@ def write_checkpoint(
     for name, part in own.items():
         spread |= in_group_of(name, part.mesh_datasets()) | part.function_datasets()
     whole = contents.datasets() if contents else {}
-    attributes = {"step": clock.step, "time": clock.time} | version_for(bool(own or shared.leaves))
+    attributes = {"step": clock.step, "time": clock.time} | version_for(bool(own or shared.leaves), has_flow)
     write_file(path, "checkpoint", attributes, whole, Blocks(comm, spread))
     on_root(comm, lambda: folder.delete(*sorted(folder.checkpoints.glob(STEP_FILES))[:-KEPT]))
     return path

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 
 from chcda.results.atomic import replace_text
 from chcda.results.blocks import Blocks, write_file
+from chcda.results.field_names import Quantity, quantity_of, whole_names, with_vectors
 from chcda.results.folder import MESH_FILE, MESH_FILES, STEP_FILES, Folder, mesh_file, own_index, step_file
 from chcda.results.layout import FileOrder
 from chcda.results.mesh_files import MeshFile, MeshReference, mesh_checksum
@@ -19,6 +20,7 @@ from chcda.support.runtime import MPI, logged
 
 # The index is written anew for each snapshot, but for no more than this part of the run's time.
 INDEX_SHARE = 0.02
+VECTOR_WIDTH = 3
 
 # The layout of each trajectory that has a mesh of its own, by name, and under "" that of all the others.
 Layouts = Mapping[str, FileOrder]
@@ -27,8 +29,9 @@ Layouts = Mapping[str, FileOrder]
 class Snapshots:
     """The snapshots of one run. Every method is collective.
 
-    `taken` lists their steps and times, with those from before a restart. `apart` names the trajectories that have a
-    mesh of their own. If the run `adapts`, a snapshot whose meshes are not those of the last gets a new file of them.
+    `names` are those of the scalars that `take` is given. `taken` lists the snapshots' steps and times, with those from
+    before a restart. `apart` names the trajectories that have a mesh of their own. If the run `adapts`, a snapshot
+    whose meshes are not those of the last gets a new file of them.
     """
 
     def __init__(
@@ -41,8 +44,9 @@ class Snapshots:
         adapts: bool = False,
     ) -> None:
         self._comm, self._folder, self.taken, self._adapts = comm, folder, list(taken), adapts
-        self._owners = {name: owner_of(name, apart) for name in names}
-        self._version = version_for(bool(apart) or adapts)
+        self._owners = {name: owner_of(name, apart) for name in whole_names(names)}
+        self._vectors = {name for name in self._owners if quantity_of(name) is Quantity.VELOCITY}
+        self._version = version_for(bool(apart) or adapts, bool(self._vectors))
         self.indexes = {"": folder.xdmf} | {name: folder.path / own_index(name) for name in apart}
         self._meshes: dict[int, MeshFile] = {}  # by the step of the snapshot
         self._indexed, self._next_index_time = -1, 0.0
@@ -93,7 +97,8 @@ class Snapshots:
         mesh = self._stored_mesh(step, layouts)
         attributes = {"step": step, "time": moment, **self._version}
         reference = {"mesh": mesh.name, "mesh_crc32": mesh.checksum} if self._adapts else {}
-        own = {f"fields/{name}": layouts[self._owners[name]].to_block(fields[name]) for name in fields}
+        scalars = {name: layouts[owner_of(name, layouts)].to_block(fields[name]) for name in fields}
+        own = {f"fields/{name}": block for name, block in with_vectors(scalars, VECTOR_WIDTH).items()}
         path = self._folder.fields / step_file(step)
         write_file(path, "snapshot", attributes | reference, {}, Blocks(self._comm, own))
         self.taken.append((step, moment))
@@ -135,7 +140,8 @@ class Snapshots:
             geometry = add(grid, "Geometry", GeometryType="XYZ"[:dimension])
             point_to(geometry, f"{file.name}:/{mesh.group}/points", mesh.points)
             for name in (name for name, one in self._owners.items() if one == owner):
-                attribute = add(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
-                point_to(attribute, f"{step_file(step)}:/fields/{name}", mesh.points[:1])
+                kind, width = ("Vector", [VECTOR_WIDTH]) if name in self._vectors else ("Scalar", [])
+                attribute = add(grid, "Attribute", Name=name, AttributeType=kind, Center="Node")
+                point_to(attribute, f"{step_file(step)}:/fields/{name}", [mesh.points[0], *width])
         ElementTree.indent(root, " ")
         return ElementTree.tostring(root, encoding="unicode", xml_declaration=True) + "\n"

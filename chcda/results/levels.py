@@ -1,9 +1,11 @@
 """The names that the fields of a trajectory have in snapshots and checkpoints, and its time levels as datasets."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from chcda.physics.base import Physics
+from chcda.physics.flow.two_phase import TwoPhaseFlow
+from chcda.results.field_names import further_name
 from chcda.stepping.levels import Levels
 from chcda.support.arrays import Floats
 
@@ -14,14 +16,37 @@ ReadFunction = Callable[[str, str], Floats]
 
 
 def names_in_files(physics: Physics, trajectory: str) -> dict[str, str]:
-    """The name in files of each primary field of a trajectory.
-
-    The leading field has the trajectory's own name: `phi`, `phi_seed1` or `truth`. A further field `temperature` is
-    then `temperature`, `temperature_seed1` or `truth_temperature`.
-    """
+    """The name in files of each primary field. The leading one has the trajectory's: `phi`, `phi_seed1` or `truth`."""
     leading, *further = physics.layout.primary
-    pattern = trajectory.replace("phi", "{}") if trajectory.startswith("phi") else trajectory + "_{}"
-    return {leading: trajectory} | {field: pattern.format(field) for field in further}
+    return {leading: trajectory} | {field: further_name(trajectory, field) for field in further}
+
+
+def names_of_results(physics: Physics, trajectory: str) -> list[str]:
+    """The names of `result_functions`."""
+    pressure = [further_name(trajectory, "pressure")] if _has_pressure(physics) else []
+    return [*names_in_files(physics, trajectory).values(), *pressure]
+
+
+def result_functions(physics: Physics, trajectory: str, levels: Levels) -> Functions:
+    """Collective. The scalars that a user gets of the newest state."""
+    primary = {name: (field, levels.field(field)) for field, name in names_in_files(physics, trajectory).items()}
+    return primary | derived_functions(physics, trajectory, levels)
+
+
+def derived_functions(physics: Physics, trajectory: str, levels: Levels) -> Functions:
+    """Collective. The results that are no part of the state: a flow's pressure, with Laplace's jump."""
+    if not (isinstance(physics, TwoPhaseFlow) and _has_pressure(physics)):
+        return {}
+    return {further_name(trajectory, "pressure"): ("pressure", physics.mechanical_pressure(levels.states[0]))}
+
+
+def _has_pressure(physics: Physics) -> bool:
+    """No force drives a flow that is given."""
+    return isinstance(physics, TwoPhaseFlow) and physics.fluid.given is None
+
+
+def in_user_units(physics: Physics, functions: Functions) -> Iterator[tuple[str, Floats]]:
+    return ((name, physics.scale_of(field).unscaled(values)) for name, (field, values) in functions.items())
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from chcda.fem.space import Space
 from chcda.results.atomic import writing
 from chcda.results.blocks import verify_together
 from chcda.results.checkpoint import Checkpoint
+from chcda.results.field_names import further_name
 from chcda.results.folder import Folder, step_file
 from chcda.results.history import History
 from chcda.results.layout import FileOrder
@@ -86,18 +87,19 @@ class Morphology:
         self._table = History(["time", *columns], np.empty(0))  # It has its rows on rank 0 alone.
         self._is_open = False
 
-    def take(self, time: float, space: Space, fields: Mapping[str, Floats], velocities: Mapping[str, Floats]) -> None:
-        """Adds a row. The `fields` are scaled, so that their phases are ±1, and their `velocities` are not."""
-        row = self._row(time, space, fields, velocities)
+    def take(self, time: float, space: Space, fields: Mapping[str, Floats], results: Mapping[str, Floats]) -> None:
+        """Adds a row. The `fields` are scaled, so that their phases are ±1, and the `results` beside them are not."""
+        row = self._row(time, space, fields, results)
         with together(self._comm):
             if self._comm.rank == 0:
                 self._table.append(row)
                 self._open()
 
     def _row(
-        self, time: float, space: Space, fields: Mapping[str, Floats], velocities: Mapping[str, Floats]
+        self, time: float, space: Space, fields: Mapping[str, Floats], results: Mapping[str, Floats]
     ) -> list[float]:
-        return [time, *(value for name in self._names for value in measure(space, fields[name], velocities.get(name)))]
+        rows = (measure(space, fields[name], results.get(further_name(name, "velocity"))) for name in self._names)
+        return [time, *(value for row in rows for value in row)]
 
     def _open(self) -> None:
         if not self._is_open:

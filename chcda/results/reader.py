@@ -19,6 +19,7 @@ import h5py
 import numpy as np
 
 from chcda.inputs.text import read_text
+from chcda.results.field_names import Quantity, quantity_of, selected
 from chcda.results.folder import MESH_FILE, STEP_FILES, Folder
 from chcda.results.mesh_files import MeshFile, MeshReference
 from chcda.results.movies import FORECAST_COLUMNS, MATERIAL_COLUMNS, SavedMovies
@@ -36,7 +37,10 @@ ATTEMPTS = 5
 TIME_TOLERANCE = 1e-6
 # The options that may name a picture or an array.
 INPUT_OPTIONS = ("observations", "observations_mask", "observations_flat", "initial", "truth_initial")
-_DIAGNOSTIC = re.compile(r"step|time|(truth_)?(mass|energy)|(mass|energy|error_l2|error_2h|misfit)(_grid\d+_omega\w+)?")
+_DIAGNOSTIC = re.compile(
+    r"step|time|truth_(mass|energy|speed)|"
+    r"(mass|energy|kinetic_energy|speed|error_l2|error_2h|error_velocity|misfit)(_grid\d+_omega\w+)?"
+)
 
 
 @dataclass(frozen=True)
@@ -273,12 +277,13 @@ class SavedResults:
         if self.is_design:  # Its field is a mode, whose largest value is 1.
             return -1.0, 1.0
         with suppress(KeyError, TypeError, ValueError):
-            names = ("wells", "phases", "compositions_seen")
-            stored = self.run.get("phases") or next(filter(None, map((self.report or {}).get, names)), None)
+            keys = ("wells", "phases", "compositions_seen")
+            stored = self.run.get("phases") or next(filter(None, map((self.report or {}).get, keys)), None)
             low, high = map(float, stored or self.options["wells"].split(","))
             if -np.inf < low < high < np.inf:
                 return low, high
-        values = np.concatenate(list(self.last.fields.values())) if self.last else np.zeros(1)
+        names = [name for name in self.names if quantity_of(name) is Quantity.CONCENTRATION]
+        values = np.concatenate([self.last.fields[name] for name in names]) if self.last else np.zeros(1)
         return (values.min(), values.max()) if np.ptp(values) else (values[0] - 1, values[0] + 1)
 
     @property
@@ -311,7 +316,7 @@ class SavedResults:
             )
 
     def require_field(self, name: str) -> tuple[SavedMesh, State]:
-        """The mesh and the last state, which has a field of that name."""
+        """The mesh and the last state, which has a field or a component of that name."""
         if self.mesh is None or self.last is None:
             self.require_an_outcome()
             mend = (
@@ -320,7 +325,7 @@ class SavedResults:
                 else "Give the folder of a run, a twin or a sweep"
             )
             raise InputError(f"{self.path} holds no fields. {mend}.")
-        if name not in self.names:
+        if not isinstance(name, str) or selected(self.last.fields, name) is None:
             raise InputError(f"{self.path} has no field {name!r}. Name one of: {', '.join(self.names)}.")
         return self.last.mesh_of(name), self.last
 

@@ -98,9 +98,10 @@ class SavedMesh:
     def evaluate_near(self, values: Floats, points: Floats) -> Floats:
         """As `evaluate`, but a point that is less than a cell outside the mesh takes the nearest value."""
         found = self.evaluate(values, points)
-        outside = np.flatnonzero(np.isnan(found))
+        outside = np.flatnonzero(np.isnan(found.reshape(len(points), -1)).any(axis=1))
         cells, barycentric, distances = self._locator.nearest(points[outside], self._locator.radii.max())
-        found[outside] = np.where(np.isinf(distances), np.nan, (basis(barycentric) * values[self.cells[cells]]).sum(1))
+        found[outside] = np.einsum("pn,pn...->p...", basis(barycentric), values[self.cells[cells]])
+        found[outside[np.isinf(distances)]] = np.nan
         return found
 
 
@@ -194,8 +195,8 @@ class MeshSampler:
         return matrix
 
     def sample(self, values: Floats) -> Floats:
-        """The image of the field with these nodal values. NaN outside the mesh."""
-        image = np.empty(self.grid.size)
+        """The image of the field with these nodal values. NaN outside the mesh. A vector's components come last."""
+        image = np.empty((self.grid.size, *values.shape[1:]))
         for start in range(0, self.grid.size, POINTS_AT_ONCE):
             image[start : start + POINTS_AT_ONCE] = self._interpolation(start) @ values
-        return image.reshape(self.grid.shape)
+        return image.reshape(*self.grid.shape, *values.shape[1:])

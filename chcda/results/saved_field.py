@@ -1,5 +1,6 @@
 """A field from a checkpoint or a snapshot, as the start of a new run, on any mesh."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from chcda.fem.space import Space
 from chcda.fem.transfer import transferred
 from chcda.mesh.geometry import place
 from chcda.results.blocks import own_rows, verify_together
+from chcda.results.field_names import velocity_beside, whole_of
 from chcda.results.folder import STEP_FILES, Folder, own_index
 from chcda.results.layout import FileOrder
 from chcda.results.mesh_files import MeshFile, MeshReference
@@ -21,21 +23,39 @@ from chcda.support.runtime import MPI
 
 def saved_field(path: Path, space: Space, layout: FileOrder, preferred: str) -> Floats:
     """Collective. The field named `preferred`, or else `phi`, at the owned nodes."""
+    return _saved_columns(path, space, layout, preferred, of_velocity=False)[:, 0]
+
+
+def saved_velocity(path: Path, space: Space, layout: FileOrder, preferred: str) -> Floats | None:
+    """Collective. The velocity that goes with that field, as (owned nodes, components), if it had a flow."""
+    velocity = _saved_columns(path, space, layout, preferred, of_velocity=True)
+    return velocity if velocity.shape[1] else None
+
+
+def _saved_columns(path: Path, space: Space, layout: FileOrder, preferred: str, of_velocity: bool) -> Floats:
     comm = space.comm
     preferred = "truth" if path.name == own_index("truth") else preferred
     path = from_root(comm, lambda: _newest_in(path))
     mesh_path = _verified_mesh_of(comm, path)
     group, name = from_root(comm, lambda: _inspect(path, mesh_path, preferred, space.dimension))
+    names = from_root(comm, lambda: _datasets_of_velocity(path, name)) if of_velocity else [name]
+    if not names:
+        return np.empty((space.owned, 0))
+
+    def read(rows: slice) -> Floats:
+        with reading(path) as file:
+            return np.column_stack([file["fields"][name][rows] for name in names])[:, : space.dimension]
+
     with together(comm), reading(mesh_path) as mesh:
         same = layout.has_points(mesh[group]["points"])
     if comm.allreduce(same, MPI.LAND):
-        with together(comm), reading(path) as file:
-            block = file[name][layout.block]
-        return layout.from_block(block)
-    values = transferred(space, *_share_of_cells(comm, path, mesh_path, group, name))
+        with together(comm):
+            block = read(layout.block)
+        return np.column_stack([layout.from_block(column) for column in block.T])
+    values = transferred(space, *_share_of_cells(comm, mesh_path, group, read))
     with together(comm):
         if np.isnan(values).any():
-            node = place(space.positions[np.isnan(values).argmax()])
+            node = place(space.positions[np.isnan(values[:, 0]).argmax()])
             raise InputError(
                 f"the field in {path} does not reach the mesh's node at {node}. Use a mesh of the same domain."
             )
@@ -71,18 +91,24 @@ def _foreign(mesh: Path, snapshot: Path) -> InputError:
 
 
 def _inspect(path: Path, mesh_path: Path, preferred: str, dimension: int) -> tuple[str, str]:
-    """The mesh's group, and the field's dataset."""
+    """The mesh's group, and the field's name."""
     with reading(path) as file, reading(mesh_path) as mesh:
-        name = next((f"fields/{name}" for name in (preferred, "phi", "truth") if name in file["fields"]), "")
-        group = group_of_mesh(mesh, name.removeprefix("fields/")) + "mesh"
+        name = next((name for name in (preferred, "phi", "truth") if name in file["fields"]), "phi")
+        group = group_of_mesh(mesh, name) + "mesh"
         points = mesh[group]["points"]
-        if len(points) != len(file[name]):
+        if len(points) != len(file["fields"][name]):
             raise _foreign(mesh_path, path)
         if points.shape[1] != dimension:
             raise InputError(
                 f"{path} holds a {points.shape[1]}D field, and the mesh is {dimension}D. Give one that fits."
             )
     return group, name
+
+
+def _datasets_of_velocity(path: Path, name: str) -> list[str]:
+    """A snapshot's vector, or a checkpoint's components."""
+    with reading(path) as file:
+        return sorted(other for other in file["fields"] if whole_of(other)[0] == velocity_beside(name))
 
 
 def _newest_in(path: Path) -> Path:
@@ -98,14 +124,17 @@ def _newest_in(path: Path) -> Path:
     return files[-1]
 
 
-def _share_of_cells(comm: MPI.Comm, path: Path, mesh_path: Path, group: str, name: str) -> tuple[Floats, Floats]:
-    """The corners and the nodal values of this rank's block of the file's cells."""
-    with together(comm), reading(path) as file, reading(mesh_path) as mesh:
+def _share_of_cells(
+    comm: MPI.Comm, mesh_path: Path, group: str, read: Callable[[slice], Floats]
+) -> tuple[Floats, Floats]:
+    """The corners and the nodal values of this rank's block of the file's cells. `read` gives rows of values."""
+    with together(comm), reading(mesh_path) as mesh:
         points, cells = mesh[group]["points"], mesh[group]["cells"]
         starts, own = block_starts(len(points), comm.size), own_rows(comm, points)
-        columns, cells = np.vstack([points[own].T, file[name][own]]), cells[own_rows(comm, cells)]
+        dimension = points.shape[1]
+        columns, cells = np.vstack([points[own].T, read(own).T]), cells[own_rows(comm, cells)]
     halo, fetched = Halo.of_numbers(comm, starts, cells.ravel()), np.empty((len(columns), cells.size))
     for block, wanted in zip(np.ascontiguousarray(columns), fetched):
         halo.fetch(block, wanted)
     fetched = fetched.T.reshape(*cells.shape, len(columns))
-    return fetched[:, : len(columns), :-1], fetched[..., -1]
+    return fetched[:, : dimension + 1, :dimension], fetched[..., dimension:]

@@ -4,7 +4,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import h5py
+import numpy as np
 
+from chcda.results.field_names import selected, with_vectors
 from chcda.results.sampling import MeshSampler, SavedMesh
 from chcda.results.store import MESHES
 from chcda.support.arrays import Floats
@@ -25,7 +27,7 @@ def meshes_in(file: h5py.File) -> Meshes:
 
 @dataclass(frozen=True)
 class State:
-    """The fields of one checkpoint or snapshot, each at the nodes of its mesh."""
+    """The fields of one checkpoint or snapshot, each at the nodes of its mesh. A vector has a column for each axis."""
 
     step: int
     time: float
@@ -34,11 +36,18 @@ class State:
 
     @classmethod
     def read(cls, file: h5py.File, meshes: Meshes) -> "State":
-        fields = {name: _frozen(dataset) for name, dataset in file["fields"].items()}
+        stored = {name: dataset[()] for name, dataset in file["fields"].items()}
+        fields = {name: _frozen(values) for name, values in with_vectors(stored, meshes[""].dimension).items()}
         return cls(int(file.attrs["step"]), float(file.attrs["time"]), fields, meshes)
 
     def mesh_of(self, name: str) -> SavedMesh:
         return self.meshes[owner_of(name, self.meshes)]
+
+    def values(self, name: str) -> Floats:
+        """A field, or a component such as `velocity_x`."""
+        if (values := selected(self.fields, name)) is None:
+            raise KeyError(name)
+        return values
 
     def at_shared_nodes(self, name: str) -> Floats:
         """A field at the nodes of the shared mesh. A node just outside the field's own mesh gets the nearest value."""
@@ -47,11 +56,11 @@ class State:
 
     def image(self, name: str, pixels: MeshSampler) -> Floats:
         """A field on the pixels of a sampler, which may be that of another mesh."""
-        return pixels.on(self.mesh_of(name)).sample(self.fields[name])
+        return pixels.on(self.mesh_of(name)).sample(self.values(name))
 
 
-def _frozen(dataset: h5py.Dataset) -> Floats:
+def _frozen(dataset: h5py.Dataset | Floats) -> Floats:
     """A dataset as a read-only array, since many fields share it."""
-    array = dataset[()]
+    array = np.ascontiguousarray(dataset[()])
     array.flags.writeable = False
     return array

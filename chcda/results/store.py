@@ -21,6 +21,7 @@ Content = TypeVar("Content")
 FORMAT_VERSIONS = {"checkpoint": 2, "snapshot": 2, "mesh": 2, "fit": 1, "pass": 1, "forecast": 1}
 # From version 2 on, a trajectory may have a mesh of its own, whose datasets are in the group meshes/NAME.
 # A run may also adapt its mesh. Its checkpoints then have the group `forest`, and each snapshot names its mesh's file.
+# And it may have a flow, whose fields a reader of version 1 would take for concentrations.
 MESHES, FOREST = "meshes", "forest"
 # Checksums are made in pieces of this many rows, which bounds their memory.
 ROWS_AT_ONCE = 1 << 18
@@ -30,9 +31,9 @@ class DamagedFile(InputError):
     """A file that is not what was written."""
 
 
-def version_for(has_several_meshes: bool) -> dict[str, int]:
+def version_for(has_several_meshes: bool, has_flow: bool) -> dict[str, int]:
     """The attribute that gives a file of fields or meshes its version."""
-    return {"format_version": 2 if has_several_meshes else 1}
+    return {"format_version": 2 if has_several_meshes or has_flow else 1}
 
 
 def group_of_mesh(file: h5py.File, trajectory: str) -> str:
