@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
-from chcda.figures.arrow_lattice import LONGEST_ARROW, arrow_counts, key_speed, top_speed
+from chcda.figures.arrow_lattice import arrow_counts, full_speed, top_speed
 from chcda.figures.section import Section
 from chcda.figures.style import GREY, INK, short
 from chcda.support.arrays import Floats
@@ -22,13 +22,13 @@ class Flow:
     """A velocity at the nodes of a map's mesh. In a solid, the arrows show its part in the plane."""
 
     velocity: Floats
-    least_scale: float = 0.0  # The longest arrow stands for the top speed, or for this if it is more.
+    least_scale: float = 0.0  # The key's arrow stands for this speed at least.
     rest: float = 0.0  # A fluid that is nowhere faster is at rest.
 
 
 def draw_flow(axes: Axes, section: Section, flow: Flow) -> None:
     """The axes have their final limits and shape."""
-    if (top := top_speed(flow.velocity)) <= flow.rest:
+    if top_speed(flow.velocity) <= flow.rest:
         _label(axes, 1.0, "at rest")
         return
     (low, high), counts = section.limits, arrow_counts(1 / (axes.get_box_aspect() or 1))
@@ -37,17 +37,22 @@ def draw_flow(axes: Axes, section: Section, flow: Flow) -> None:
     points[:, section.axes] = places
     vectors = section.mesh.evaluate(flow.velocity, points)[:, section.axes]
     inside = np.isfinite(vectors).all(axis=1)
-    draw_arrows(axes, places[inside], vectors[inside], max(top, flow.least_scale), counts[0])
+    draw_arrows(
+        axes,
+        places[inside],
+        vectors[inside],
+        max(full_speed(flow.velocity), float(f"{flow.least_scale:.1g}")),
+        counts[0],
+    )
 
 
-def draw_arrows(axes: Axes, places: Floats, vectors: Floats, top: float, columns: int) -> None:
-    """Draws vectors that stand on a lattice of so many columns, and the key. `top` is the speed of the longest."""
-    scale, speed = top * columns / LONGEST_ARROW, key_speed(top)
-    look = _LOOK | {"units": "width", "width": 0.13 / columns, "scale": scale, "headaxislength": 3.6}
+def draw_arrows(axes: Axes, places: Floats, vectors: Floats, speed: float, columns: int) -> None:
+    """Draws vectors that stand on a lattice of so many columns, and the key. One spacing stands for `speed`."""
+    look = _LOOK | {"units": "width", "width": 0.11 / columns, "scale": speed * columns, "headaxislength": 3.6}
     axes.quiver(*places.T, *vectors.T, angles="xy", pivot="middle", minlength=0.7, in_layout=False, **look)
     below = axes.transAxes + ScaledTranslation(0, -KEY_DROP, axes.figure.dpi_scale_trans)
     axes.quiver(1, 0, speed, 0, pivot="tip", transform=below, clip_on=False, in_layout=False, **look)
-    _label(axes, 1 - speed / scale - 0.3 / columns, f"speed {short(speed)}")
+    _label(axes, 1 - 1.3 / columns, f"speed {short(speed)}")
 
 
 def _label(axes: Axes, right: float, text: str) -> None:

@@ -14,10 +14,14 @@ from chcda.results.reader import SavedResults
 from chcda.results.tables import Columns
 from chcda.support.arrays import Floats
 
-# The longest arrow stands for at least this part of the run's top mean speed, so a flow that has died down looks it.
+# The key stands for at least this part of the run's top mean speed, so that a flow which has died down looks it.
 LEAST_SCALE = 0.1
 # A quantity that falls by this factor after its peak gets a logarithmic axis.
 WIDE_RANGE = 100.0
+# One piece is a drop if its circularity lies between that of an ellipse of 4 to 1 and that of a half disc on a wall.
+ROUND = (0.7, 1.5)
+# The axis of the circularity spans at least this.
+LEAST_ROUNDNESS_SPAN = 0.02
 
 
 def flow_of(results: SavedResults, velocity: Floats | None) -> Flow | None:
@@ -59,26 +63,30 @@ def _of_all_trajectories(history: Columns, column: str, title: str, axes: Axes) 
 
 
 def drop_panels(results: SavedResults) -> list[Panel]:
-    """The shape and the motion of a phase that starts in one piece. There are none for any other run."""
+    """The shape and the motion of a phase that starts as one drop. There are none for any other run."""
     table = results.morphology
     if not (table and {"circularity", "domains"} <= table.keys() and len(table["time"]) > 1):
         return []
-    if table["domains"][0] != 1 or not np.isfinite(table["circularity"]).all():
+    if table["domains"][0] != 1 or not ROUND[0] < table["circularity"][0] < ROUND[1]:
         return []
-    title = "Sphericity" if "centre_z" in table else "Circularity"
-    shape = partial(curves.draw_lines, times=table["time"], lines=[Line(table["circularity"])], title=title)
     size = np.ptp(results.mesh.bounds, axis=0).max() if results.mesh else 0.0
     speed = np.nanmax(results.history.get("speed", np.zeros(1)), initial=0)
-    return [shape, partial(_components, table, "centre", size), partial(_components, table, "velocity", speed)]
-
-
-def _components(table: Columns, vector: str, scale: float, axes: Axes) -> None:
-    """The axis spans at least a tenth of the `scale`, so that a drop which stays in its place draws flat lines."""
-    names = [name for axis in "xyz" if (name := f"{vector}_{axis}") in table]
-    lines = [
-        Line(table[name], name[-1], colour, dashes) for name, colour, dashes in zip(names, style.PALETTE, style.DASHES)
+    shape = "Sphericity" if "centre_z" in table else "Circularity"
+    panels = [
+        (shape, "circularity", LEAST_ROUNDNESS_SPAN),
+        ("Centre", "centre_", size / 10),
+        ("Velocity", "velocity_", speed / 10),
     ]
-    curves.draw_lines(axes, table["time"], lines, f"{vector.capitalize()} of the phase of high c")
-    if np.ptp(limits := axes.get_ylim()) < scale / 10:
-        axes.set_ylim(np.mean(limits) - scale / 20, np.mean(limits) + scale / 20)
-    axes.legend(loc="best")
+    return [partial(_of_the_drop, table, *panel) for panel in panels]
+
+
+def _of_the_drop(table: Columns, title: str, prefix: str, least_span: float, axes: Axes) -> None:
+    """With the `least_span` of its axis, a drop that stays as it is draws flat lines."""
+    names = [name for ending in ("", *"xyz") if (name := prefix + ending) in table]
+    looks = zip(names, style.PALETTE, style.DASHES)
+    lines = [Line(table[name], name.removeprefix(prefix), colour, dashes) for name, colour, dashes in looks]
+    curves.draw_lines(axes, table["time"], lines, f"{title} of the drop")
+    if np.ptp(limits := axes.get_ylim()) < least_span:
+        axes.set_ylim(np.mean(limits) - least_span / 2, np.mean(limits) + least_span / 2)
+    if len(lines) > 1:
+        axes.legend(loc="best")

@@ -12,7 +12,7 @@ from matplotlib.colors import to_rgb
 from PIL import GifImagePlugin, Image, ImageDraw, ImageFont
 
 from chcda.figures import curves, style
-from chcda.figures.arrow_lattice import LONGEST_ARROW, key_speed, top_speed
+from chcda.figures.arrow_lattice import full_speed
 from chcda.figures.stacks import FrameStream
 from chcda.inputs.images.video import find_ffmpeg
 from chcda.results.field_names import Quantity
@@ -42,7 +42,7 @@ def _pictures(stack: FrameStream) -> Iterator[Image.Image]:
     times = (with_unit(curves.at_time({"time": stack.times}, time), stack.units.time) for time in stack.times)
     stamps = [stack.marked(number, time) for number, time in enumerate(times)]
     width, height = max(map(font.getlength, stamps)) + size, 1.6 * size
-    top = 0.0 if stack.arrows is None else top_speed(stack.arrows)
+    speed = 0.0 if stack.arrows is None else max(map(full_speed, stack.arrows))
     for number, (frame, stamp) in enumerate(zip(stack.frames, stamps)):
         values = np.linalg.norm(frame, axis=-1) if stack.quantity is Quantity.VELOCITY else frame
         shade = np.rint((SHADES - 1) * np.clip((values - low) / (high - low), 0, 1))
@@ -50,7 +50,7 @@ def _pictures(stack: FrameStream) -> Iterator[Image.Image]:
         picture.putpalette(palette)
         pen, has_room = ImageDraw.Draw(picture), width < picture.width / 2 and height < picture.height / 4
         if stack.arrows is not None:
-            _draw_flow(pen, font if has_room else None, stack.shape, stack.arrows[number], top)
+            _draw_flow(pen, font if has_room else None, stack.shape, stack.arrows[number], speed)
         if has_room:
             pen.rectangle((0, 0, width, height), PAPER)
             pen.text((size / 2, height / 2), stamp, INK, font, "lm")
@@ -60,11 +60,11 @@ def _pictures(stack: FrameStream) -> Iterator[Image.Image]:
 
 
 def _draw_flow(
-    pen: ImageDraw.ImageDraw, font: ImageFont.FreeTypeFont | None, shape: tuple[int, ...], vectors: Floats, top: float
+    pen: ImageDraw.ImageDraw, font: ImageFont.FreeTypeFont | None, shape: tuple[int, ...], vectors: Floats, speed: float
 ) -> None:
     """Draws a lattice of arrows, and with a `font` their key in the lower right corner. A place is x + iy, y down."""
     (bottom, right), (rows, columns) = shape, vectors.shape[:2]
-    length = LONGEST_ARROW * right / columns / top
+    length = right / columns / speed
 
     def draw(place: complex, vector: complex) -> None:
         if abs(vector) * length > 2:  # A shorter one is a blot, and one outside the domain is NaN.
@@ -74,8 +74,7 @@ def _draw_flow(
         place = complex((column + 0.5) * right / columns, (row + 0.5) * bottom / rows)
         draw(place, complex(*vectors[row, column]).conjugate())
     if font is not None:
-        speed, size = key_speed(top), font.size
-        label, arrow = f"speed {style.short(speed)}", length * speed
+        label, arrow, size = f"speed {style.short(speed)}", length * speed, font.size
         pen.rectangle((right - arrow - font.getlength(label) - 1.5 * size, bottom - 1.6 * size, right, bottom), PAPER)
         pen.text((right - arrow - size, bottom - 0.8 * size), label, INK, font, "rm")
         draw(complex(right - (arrow + size) / 2, bottom - 0.8 * size), speed)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from chcda.figures import curves, style
-from chcda.figures.arrow_lattice import top_speed
+from chcda.figures.arrow_lattice import full_speed
 from chcda.figures.arrows import Flow
 from chcda.figures.curves import Line
 from chcda.figures.flows import drop_panels, flow_of, flow_panels, has_kinetic_energy
@@ -79,7 +79,7 @@ def _energy(history: Columns, axes: Axes) -> None:
         lines.append(Line(history["energy"] + history["kinetic_energy"], "free + kinetic", style.VERMILION, "--"))
     curves.draw_energies(axes, history["time"], lines)
     if len(lines) > 1:
-        axes.legend(loc="best" if has_kinetic_energy(history) else "upper right")
+        axes.legend(loc="best" if "speed" in history else "upper right")
 
 
 def _mass(results: SavedResults, axes: Axes) -> None:
@@ -138,7 +138,7 @@ def _flows_of_a_twin(results: SavedResults, state: State) -> list[Flow | None]:
     flows = [flow_of(results, state.fields.get(name)) for name in ("truth_velocity", "velocity")]
     if not any(flows):
         return [None] * 3
-    top = max(max(top_speed(flow.velocity), flow.least_scale) for flow in flows if flow)
+    top = max(max(full_speed(flow.velocity), flow.least_scale) for flow in flows if flow)
     truth, estimate = (
         state.at_shared_nodes(name) if flow else 0.0 for name, flow in zip(("truth_velocity", "velocity"), flows)
     )
