@@ -88,6 +88,5 @@ def _evaluated(problem: Problem, start: Start) -> tuple[Levels, Probe | None]:
     """A trial mesh may be far too coarse for a Ritz projection, so it always interpolates."""
     settings = dataclasses.replace(problem.settings, seed=start.seed, initial_projection="interpolate")
     states = initial_states(problem, settings)
-    phi = states.phi(start.field, start.nudged, problem.observations)
-    levels = Levels.starting(problem.form, [settings.ts_init_time], [phi])
+    levels = states.levels(problem.form, start.field, start.nudged, problem.observations)
     return levels, states.between_nodes(start.state, start.nudged)

@@ -19,7 +19,9 @@ from chcda.observations.readings.calibration import Calibration
 from chcda.observations.readings.files import is_hdf5
 from chcda.options import values
 from chcda.options.settings import Settings
+from chcda.physics.base import Physics
 from chcda.physics.cahn_hilliard import initial
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.problem.flat_field import evenly_lit, full_scale
 from chcda.problem.material import check_start, material_of
 from chcda.problem.mesh_defaults import finest_box_of
@@ -27,6 +29,7 @@ from chcda.problem.movie import open_still
 from chcda.problem.observations import Observations
 from chcda.results.layout import FileOrder
 from chcda.results.saved_field import saved_field, saved_velocity
+from chcda.stepping.levels import Levels
 from chcda.support.arrays import Floats
 from chcda.support.errors import InputError
 from chcda.support.parallel import from_root, on_root
@@ -122,6 +125,15 @@ class InitialStates:
             1 / space.dimension
         )
 
+    def levels(self, form: Physics, field: str, nudged: bool, observations: Observations | None) -> Levels:
+        """The whole start. A fluid with inertia takes the velocity of saved results, and is otherwise at rest."""
+        state, comm = form.initial_state(self.phi(field, nudged, observations)), self._space.comm
+        if isinstance(form, TwoPhaseFlow) and form.fluid.has_inertia:
+            source = state_of(comm, self._settings, field, nudged, observations)
+            if isinstance(source, Path) and _is_saved_state(comm, source):
+                form.velocity(state)[:] = saved_velocity(source, self._space, self._layout(), field) / form.speed
+        return Levels((self._settings.ts_init_time,), (state,), form.layout).admissible(form)
+
     def phi(self, field: str, nudged: bool, observations: Observations | None) -> Floats:
         """Where the trajectory whose field has this name starts."""
         space, settings, material = self._space, self._settings, self._material
@@ -147,13 +159,6 @@ class InitialStates:
             raise InputError(f"-{option} lies far outside the wells at {low:g} and {high:g}. Give it in their units.")
         check_start(material, space, phi, option)
         return phi
-
-    def velocity(self, field: str, nudged: bool, observations: Observations | None) -> Floats | None:
-        """The velocity in the user's units, if that trajectory starts from the results of a run with flow."""
-        state = state_of(self._space.comm, self._settings, field, nudged, observations)
-        if isinstance(state, Path) and _is_saved_state(self._space.comm, state):
-            return saved_velocity(state, self._space, self._layout(), field)
-        return None
 
     def between_nodes(self, state: State | None, nudged: bool) -> Callable[[Floats], Floats] | None:
         """φ at any points, for a start that is a function. Where that is not finite, it gives a finite value."""

@@ -41,10 +41,11 @@ def start_of(problem: Problem, field: str, nudged: bool, seed: int | None = None
     starts = initial_states(problem, settings)
     # A saved ensemble may list its seeds in another order, and its first has no suffix.
     is_ensemble = problem.request.command == "run" and settings.seeds
-    phi = starts.phi(f"phi{seed_suffix(settings.seed)}" if is_ensemble else field, nudged, problem.observations)
-    if (further := problem.form.layout.evolving[1:]) and os.path.exists(os.path.expanduser(settings.initial or "")):
+    field = f"phi{seed_suffix(settings.seed)}" if is_ensemble else field
+    further = [name for name in problem.form.layout.evolving[1:] if not name.startswith("velocity")]
+    if further and os.path.exists(os.path.expanduser(settings.initial or "")):
         problem.warn_once(f"-initial {settings.initial} gives only c, and not {' or '.join(further)}.")
-    return Levels.starting(problem.form, [settings.ts_init_time], [phi])
+    return starts.levels(problem.form, field, nudged, problem.observations)
 
 
 def settled(problem: Problem, levels: Levels) -> Levels:

@@ -26,10 +26,10 @@ def saved_field(path: Path, space: Space, layout: FileOrder, preferred: str) -> 
     return _saved_columns(path, space, layout, preferred, of_velocity=False)[:, 0]
 
 
-def saved_velocity(path: Path, space: Space, layout: FileOrder, preferred: str) -> Floats | None:
-    """Collective. The velocity that goes with that field, as (owned nodes, components), if it had a flow."""
+def saved_velocity(path: Path, space: Space, layout: FileOrder, preferred: str) -> Floats:
+    """Collective. The velocity that goes with that field, as (owned nodes, components). Without flow it is 0."""
     velocity = _saved_columns(path, space, layout, preferred, of_velocity=True)
-    return velocity if velocity.shape[1] else None
+    return velocity if velocity.shape[1] else np.zeros((space.owned, space.dimension))
 
 
 def _saved_columns(path: Path, space: Space, layout: FileOrder, preferred: str, of_velocity: bool) -> Floats:
