@@ -135,3 +135,5 @@ def draw_maps(area: FigureBase, sections: Sequence[Section], maps: Sequence[Map]
         )
         bar.set_ticks(ticks, labels=[short(tick, digits) for tick in ticks])
         label_axes(axes, section)
+        if shown.flow is not None:  # On a small map its key reaches past the middle.
+            axes.xaxis.label.set_x(0.25)

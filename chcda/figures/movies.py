@@ -26,6 +26,8 @@ OUTSIDE, INK, PAPER = range(SHADES, 256)
 RATES, SECONDS = (5, 10, 20, 25), 10
 # The outline of an arrow, in parts of its length along it and across it.
 ARROW = np.array([-0.5 + 0.07j, 0.15 + 0.07j, 0.1 + 0.2j, 0.5, 0.1 - 0.2j, 0.15 - 0.07j, -0.5 - 0.07j])
+# In pixels. A shorter arrow would be a blot, or all rim.
+SHORTEST_ARROW, SHORTEST_WITH_RIM = 2, 14
 
 
 def _rate(stack: FrameStream) -> int:
@@ -66,9 +68,10 @@ def _draw_flow(
     (bottom, right), (rows, columns) = shape, vectors.shape[:2]
     length = right / columns / speed
 
-    def draw(place: complex, vector: complex) -> None:
-        if abs(vector) * length > 2:  # A shorter one is a blot, and one outside the domain is NaN.
-            pen.polygon([(point.real, point.imag) for point in place + length * vector * ARROW], PAPER, INK)
+    def draw(place: complex, vector: complex, has_rim: bool = False) -> None:
+        if (pixels := abs(vector) * length) > SHORTEST_ARROW:  # Outside the domain it is NaN.
+            outline = [(point.real, point.imag) for point in place + length * vector * ARROW]
+            pen.polygon(outline, PAPER, INK if pixels > SHORTEST_WITH_RIM or has_rim else PAPER)
 
     for row, column in np.ndindex(rows, columns):
         place = complex((column + 0.5) * right / columns, (row + 0.5) * bottom / rows)
@@ -77,7 +80,7 @@ def _draw_flow(
         label, arrow, size = f"speed {style.short(speed)}", length * speed, font.size
         pen.rectangle((right - arrow - font.getlength(label) - 1.5 * size, bottom - 1.6 * size, right, bottom), PAPER)
         pen.text((right - arrow - size, bottom - 0.8 * size), label, INK, font, "rm")
-        draw(complex(right - (arrow + size) / 2, bottom - 0.8 * size), speed)
+        draw(complex(right - (arrow + size) / 2, bottom - 0.8 * size), speed, has_rim=True)
 
 
 def _draw_scale_bar(pen: ImageDraw.ImageDraw, font: ImageFont.FreeTypeFont, stack: FrameStream) -> None:

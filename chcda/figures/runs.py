@@ -35,12 +35,12 @@ MOST_PANELS_IN_A_ROW = 4
 
 def draw_run(page: Page, results: SavedResults, warn: Warn, above: Sequence[Panel] = ()) -> Figure:
     history = results.history
-    groups = [_panels(results), flow_panels(history)] if history else []
-    groups = [[*groups[0], *groups[1]]] if 0 < sum(map(len, groups)) <= MOST_PANELS_IN_A_ROW else groups
-    panels: list[list[Panel]] = [[partial(_with_forecast, panel, history) for panel in group] for group in groups]
+    curves_in_time = [*_panels(results), *flow_panels(history)] if history else []
+    panels: list[Panel] = [partial(_with_forecast, panel, history) for panel in curves_in_time]
+    first = len(panels) if len(panels) <= MOST_PANELS_IN_A_ROW else math.ceil(len(panels) / 2)
     # The page of a nudged run is about the recovery, and its early morphology is that of a guess.
     below = [] if history.keys() & {"error_l2", "misfit"} else drop_panels(results) or morphology_panels(results, warn)
-    rows = [row for row in (above, *panels, below, *mesh_panels(results)) if row]
+    rows = [row for row in (above, panels[:first], panels[first:], below, *mesh_panels(results)) if row]
     return page.draw(rows, results.mesh, _maps(results, warn))
 
 

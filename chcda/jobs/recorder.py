@@ -61,8 +61,8 @@ class Recorder:
         taken = problem.checkpoint.snapshots if problem.checkpoint else []
         names = [name for one, form in self._forms.items() for name in names_of_results(form, one)]
         self._snapshots = Snapshots(self._comm, job.folder, names, taken, list(self._apart), adaptivity is not None)
-        self._has_flow = isinstance(problem.form, TwoPhaseFlow)
-        flow_dimension = problem.space.dimension if self._has_flow else 0
+        self._has_flow = any(isinstance(form, TwoPhaseFlow) for form in self._forms.values())
+        flow_dimension = problem.space.dimension if isinstance(problem.form, TwoPhaseFlow) else 0
         self._morphology = Morphology(self._comm, job.folder, list(self._simulation.trajectories), flow_dimension)
         instrument = experiment.instrument if self._settings.observations_out else None
         self._readings = ReadingsOut(problem, instrument, job.folder) if instrument else None

@@ -37,8 +37,8 @@ class RunState:
             if one.stepper.control and (state := one.stepper.solver.operators.saved_state())
         }
         last_read = simulation.truth.last_read if simulation.truth else None
-        keeps_auxiliary = simulation.adapts or isinstance(simulation.form, TwoPhaseFlow)
-        return cls(clock, levels, last_read, preconditioners, keeps_auxiliary)
+        has_flow = any(isinstance(one.stepper.physics, TwoPhaseFlow) for one in simulation.trajectories.values())
+        return cls(clock, levels, last_read, preconditioners, simulation.adapts or has_flow)
 
     @property
     def subject(self) -> Levels:

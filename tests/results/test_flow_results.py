@@ -40,6 +40,7 @@ def make_runs(folder):
         "solid": f"run {SOLID}",
         "seeds": f"run {DROP} -initial {ELLIPSE}+0.1*noise -seeds 1,2",
         "twin": f"twin {DROP} -truth_initial {ELLIPSE} -initial 0 -truth_mesh_n 4 -truth_mesh_adapt -sensors_grid 4",
+        "of_the_truth": f"twin {DROP.replace('-visc', '-truth_visc')} -truth_initial {ELLIPSE} -sensors_grid 4",
         "given": "run -mesh_n 4 -epsilon 0.2 -mesh_periodic -velocity_y 2 -ts_max_steps 1",
         "still": "run -mesh_n 2 -epsilon 0.3 -initial 1 -viscosity 1 -density 1 -ts_max_steps 2",
     }
@@ -49,6 +50,15 @@ def make_runs(folder):
 @pytest.fixture
 def runs(tmp_path_factory):
     return processes.once(tmp_path_factory, "flow_results", make_runs)[0]
+
+
+def versions_in(folder):
+    """The first release must refuse every file, or it would take a velocity for a concentration."""
+    versions = set()
+    for path in folder.glob("*/*.h5"):
+        with h5py.File(path) as file:
+            versions.add(file.attrs["format_version"])
+    return versions
 
 
 def attributes(index):
@@ -103,6 +113,12 @@ def test_each_trajectory_has_its_own_flow_on_its_own_mesh(runs):
         assert np.isfinite(results.to_xarray()[suffixed.format("velocity")]).all()
 
 
+def test_a_truth_may_flow_alone(runs):
+    assert chcda.open(runs / "of_the_truth").names == ["phi", "truth", "truth_pressure", "truth_velocity"]
+    assert versions_in(runs / "of_the_truth") == {2}
+    assert len(maps_of(chcda.open(runs / "of_the_truth").plot())) == 2
+
+
 def test_a_field_that_is_not_there_is_refused(runs):
     assert chcda.open(runs / "given").field(name="velocity").at([0.3, 0.3]) == pytest.approx([0, 2], abs=1e-6)
     for name in ("pressure", "velocity_z", "truth_velocity_x"):
@@ -140,11 +156,13 @@ def test_an_export_keeps_the_components_apart(runs, tmp_path, name):
         np.testing.assert_allclose(np.moveaxis(file.asarray(), -3, -1), array, atol=1e-6)
 
 
-def test_a_movie_has_arrows_that_grow_with_the_speed(runs, tmp_path):
+def test_a_movie_has_arrows_as_long_as_the_speed(runs, tmp_path):
     with Image.open(chcda.open(runs / "shear").export(tmp_path / "c.gif", 380)) as movie:
         movie.seek(2)
-        white = (np.array(movie.convert("L")) == 255)[40:340].reshape(3, -1).sum(axis=1)
-    assert white[0] > 2 * white[1] > 4 * white[2]
+        pixels = np.array(movie.convert("RGB"))
+    drawn, rows = (pixels != pixels[200, 0]).any(axis=2), np.arange(50, 300, 20)  # The arrows stand 20 pixels apart.
+    assert drawn[rows].mean(axis=1) == pytest.approx(1 - rows / 380, abs=0.1)
+    assert drawn[40:60, 180:200].sum(axis=0).argmax() > 10  # The head is on the right.
 
 
 def maps_of(figure):
@@ -188,6 +206,4 @@ def test_the_sample_of_version_2_opens_without_mpi_and_restarts(tmp_path):
     shutil.copytree(SAMPLE, tmp_path / "run")
     processes.all_done({"run": "run -restart -ts_max_steps 3 -output run"}, tmp_path)
     assert chcda.open(tmp_path / "run").history["speed"][1:] == pytest.approx([3**0.5] * 3)
-    for path in (tmp_path / "run").glob("*/*.h5"):
-        with h5py.File(path) as file:
-            assert file.attrs["format_version"] == 2  # The first release would take a velocity for a concentration.
+    assert versions_in(tmp_path / "run") == {2}
