@@ -6,7 +6,18 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from benchmark import adaptive, beside_spectral, comparison, ensemble, from_python, inputs, moving, own_parts, scaling
+from benchmark import (
+    adaptive,
+    beside_spectral,
+    comparison,
+    ensemble,
+    flow,
+    from_python,
+    inputs,
+    moving,
+    own_parts,
+    scaling,
+)
 from benchmark.ellipsoid import ellipsoid
 from benchmark.measure import Runner
 from benchmark.thin_spectral import thin_spectral
@@ -22,6 +33,8 @@ PARTS = {
     "coarsening": adaptive.coarsening,
     "ellipsoid": ellipsoid,
     "thin-spectral": thin_spectral,
+    "bubble": flow.bubble,
+    "stokes": flow.stokes,
     "twin": comparison.twin,
     "noise": comparison.noise,
     "mixed": comparison.mixed,
@@ -38,8 +51,14 @@ PARTS = {
     "large": scaling.large,
     "tables": inputs.tables,
 }
-# These find again what boxes.py stores, and run only if they are named.
-CHECKS = {"converged": beside_spectral.converged, "search": beside_spectral.search}
+# These run only if they are named. The last two find again what boxes.py stores.
+ON_REQUEST = {
+    "bubble-chcda": flow.bubble_chcda,
+    "bubble-dolfinx": flow.bubble_dolfinx,
+    "bubble-ambit": flow.bubble_ambit,
+    "converged": beside_spectral.converged,
+    "search": beside_spectral.search,
+}
 
 
 def processor() -> str:
@@ -49,14 +68,16 @@ def processor() -> str:
 
 
 def main() -> None:
-    known = PARTS | CHECKS
-    parts = "\n".join(f"  {name:<13} {part.__doc__}" for name, part in known.items())
+    known = PARTS | ON_REQUEST
+    parts = "\n".join(f"  {name:<14} {part.__doc__}" for name, part in known.items())
     parser = argparse.ArgumentParser(
         "run/bench", epilog=f"parts:\n{parts}", formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("parts", nargs="*", metavar="PART", help="all but the last two, if none is named")
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"all but the last {len(ON_REQUEST)}, if none is named"
+    )
     parser.add_argument("--short", action="store_true", help="small cases and few steps")
-    parser.add_argument("--no-plain", action="store_true", help="leave out the peer's slow, plain solver")
+    parser.add_argument("--no-plain", action="store_true", help="leave out the slow peers: plain DOLFINx, and Ambit")
     parser.add_argument("--ranks", type=int, default=2, help="2, if not given")
     parser.add_argument("--rounds", type=int, help="the runs of which a median is taken: 5, or 1 with --short")
     parser.add_argument("--options", default="", help="more for chcda, as in --options='-ts_rtol 1e-4'")

@@ -1,11 +1,13 @@
-"""The peer's own environment: conda-forge's build of DOLFINx, with its PETSc, MUMPS and MPICH."""
+"""The peers' own environment: conda-forge's build of DOLFINx, with its PETSc, MUMPS and MPICH, and Ambit from PyPI."""
 
 import os
 import shutil
 import subprocess
 from pathlib import Path
 
-PACKAGES = ("fenics-dolfinx=0.11", "mpich", "petsc=*=real*", "scipy")
+PACKAGES = ("fenics-dolfinx=0.11", "mpich", "petsc=*=real*", "scipy", "pip")
+# With what it imports beyond that environment. pip would otherwise add a second NumPy.
+AMBIT = ("ambit-fe==2026.1.0", "sympy==1.14.*", "mpmath==1.*")
 INSTALLERS = ("micromamba", "mamba", "conda")
 
 
@@ -25,6 +27,16 @@ def peer_programs() -> Path:
             [installer, "create", "--quiet", "--yes", "--prefix", str(folder), *channel, *PACKAGES], check=True
         )
     return folder / "bin"
+
+
+def ambit_folder() -> Path:
+    """The folder that holds Ambit, for PYTHONPATH. It is apart, so that a user's own environment stays as it is."""
+    folder = Path(".venv-ambit").absolute()
+    if not (folder / "ambit_fe").exists():
+        print(f"Installing Ambit into {folder}", flush=True)
+        pip = [str(peer_programs() / "python"), "-I", "-m", "pip", "install", "--quiet", "--no-deps"]
+        subprocess.run([*pip, "--target", str(folder), *AMBIT], check=True)
+    return folder
 
 
 def _has_dolfinx(python: Path) -> bool:
