@@ -8,11 +8,14 @@ import numpy as np
 
 from chcda.assimilation.analysis import Analysis
 from chcda.assimilation.decay_rate import SOLVER_FLOOR
+from chcda.assimilation.missed_flow import Correction
 from chcda.assimilation.nudging import Nudging
 from chcda.assimilation.omega import VaryingOmega
+from chcda.assimilation.outside_flow import OutsideFlow
 from chcda.assimilation.sharing import are_close
 from chcda.assimilation.truth import Truth, local_velocity
 from chcda.assimilation.velocity_nudging import VelocitySensors, is_computed_flow
+from chcda.fem.assembly import local_mass_matrix
 from chcda.observations.batch import Batch, Feed
 from chcda.physics.cahn_hilliard.forms import Form
 from chcda.physics.flow.momentum import Force
@@ -51,7 +54,9 @@ class Member:
     suffix: str = ""
     omega: VaryingOmega | None = None  # sets the strength of each step, and raises that of the analysis to it
     velocity: VelocitySensors | None = None  # which nudge at the same rate
+    outside: OutsideFlow | None = None  # a further term of its stepper, whose velocity its `levels` include
     batch: Batch | None = None  # of the last step
+    forecast: Levels | None = None  # before any analysis of that batch
     # The field at the sensors of that batch, less their readings: before an analysis, and at the end of the step.
     forecast_residuals: Floats | None = None
     residuals: Floats | None = None
@@ -82,19 +87,39 @@ class Member:
             if one.stepper.physics is physics
             and are_close(physics.space, math.sqrt(physics.natural_time), shift, self.nudging, one.nudging)
         )
-        return self.stepper.stepping(self.levels, clock.time, clock.order, most_error)
+        levels = self.outside.added_to(self.levels, -1.0) if self.outside else self.levels
+        return self.stepper.stepping(levels, clock.time, clock.order, most_error)
 
     def accept(self, levels: Levels) -> None:
         """Takes the step, and applies any analysis. Before error control, that would count as truncation error."""
-        self.forecast_residuals = None
+        self.forecast, self.forecast_residuals = None, None
         if self.batch is not None and self.batch.interval is not None and self.analysis is not None:
-            self.forecast_residuals = self._residuals(levels, self.batch)
+            self.forecast, self.forecast_residuals = levels, self._residuals(levels, self.batch)
             least, self.analysis.strength = self.analysis.strength, self._strength_of_analysis
             levels = self.analysis.corrected(levels, self.batch, self.forecast_residuals)
             self.analysis.strength = least
         if self.velocity is not None:
             levels = self.velocity.corrected(levels, self._strength_of_analysis)
         self.levels, self.residuals = levels, self._residuals(levels, self.batch) if self.batch else None
+        if self.outside is not None:
+            self.outside.update(self.correction())
+            self.levels = self.outside.added_to(levels)
+
+    def correction(self) -> Correction | None:
+        """What the readings of the last step have done to φ, if it had any and they came after a forecast."""
+        if self.batch is None or self.nudging is None:
+            return None
+        physics, phi = self.stepper.physics, self.levels.phi()
+        space, interval = physics.space, self.batch.interval or self.levels.times[0] - self.levels.times[1]
+        if self.forecast is None:
+            load, strength = np.zeros(space.local), self.nudging.strength
+            self.nudging.add_residual(space.with_ghosts(phi), load)
+            load *= -physics.time_scale
+        else:
+            change, strength = phi - self.forecast.phi(), self._strength_of_analysis
+            load, phi = local_mass_matrix(space) @ space.with_ghosts(change) / interval, phi - change / 2
+        pull = strength * physics.time_scale * interval
+        return Correction(phi, space.sum_ghosts(load), interval, pull / (1 + pull))
 
     @property
     def _strength_of_analysis(self) -> float:

@@ -23,6 +23,9 @@ from chcda.physics.base import Physics
 from chcda.physics.flow.momentum import Force
 from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.solvers.flow_blocks import StokesFactor
+from chcda.solvers.petsc_defaults import NO_OPTIONS
+from chcda.solvers.snes import Effort
+from chcda.solvers.stokes_split import StokesSplit
 from chcda.solvers.true_correction import true_correction
 from chcda.stepping.levels import Levels
 from chcda.support.arrays import Floats
@@ -70,8 +73,9 @@ class VelocityNudging(Force):
 class VelocityAnalysis:
     """Corrects the velocity of a forecast toward rare readings. Every method is collective."""
 
-    def __init__(self, form: TwoPhaseFlow) -> None:
-        self._form, self._nudging, self._inverse = form, VelocityNudging(form), StokesFactor(form.momentum)
+    def __init__(self, form: TwoPhaseFlow, iterative: bool) -> None:
+        self._form, self._nudging = form, VelocityNudging(form)
+        self._inverse = StokesSplit(form.momentum, Effort(), NO_OPTIONS) if iterative else StokesFactor(form.momentum)
         self._matrix: PETSc.Mat | None = None
         self._shift, self._revision = math.nan, -1
 
@@ -113,9 +117,9 @@ class VelocitySensors:
     The trajectory's stepper has the force `nudging`. A `strength` is ω over the diffusivity.
     """
 
-    def __init__(self, form: TwoPhaseFlow, feeds: Sequence[Feed | None]) -> None:
+    def __init__(self, form: TwoPhaseFlow, feeds: Sequence[Feed | None], iterative: bool) -> None:
         self._form, self._feeds = form, feeds
-        self.nudging, self.analysis = VelocityNudging(form), VelocityAnalysis(form)
+        self.nudging, self.analysis = VelocityNudging(form), VelocityAnalysis(form, iterative)
         self._batches: list[Batch | None] = []
         self.misfit = math.nan  # the root mean square over the components that the last step read, in the user's units
 

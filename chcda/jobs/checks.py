@@ -9,6 +9,7 @@ import numpy as np
 from chcda.assimilation.omega import Omega, VaryingOmega
 from chcda.assimilation.trajectory_set import Member
 from chcda.assimilation.truth import Truth
+from chcda.assimilation.velocity_nudging import is_computed_flow
 from chcda.observations.batch import Feed
 from chcda.options.truth import own_options, with_truths_names
 from chcda.problem.defaults import numerics_of, omegas_of
@@ -21,6 +22,7 @@ from chcda.stepping.schedule import Schedule
 from chcda.stepping.step_size import Clock
 from chcda.verdicts.check import Check, FollowedRun
 from chcda.verdicts.recovery_check import CheckedReadings, RecoveryCheck
+from chcda.verdicts.recovery_of_velocity import VelocityCheck
 from chcda.verdicts.resolution_check import JudgedMesh, ResolutionCheck, TwoMeshesCheck
 from chcda.verdicts.supply_check import SupplyCheck
 from chcda.verdicts.time_error import TimeErrorCheck
@@ -35,7 +37,10 @@ def checks_of(problem: Problem, experiment: Experiment, schedule: Schedule, cloc
     if observations is not None and settings.observations_check:
         pixel = float(np.linalg.norm(observations.pitch)) if observations.movie else 0.0
         readings = CheckedReadings(observations.feed, pixel, observations.lost_detail)
-        checks.append(RecoveryCheck(run, readings, functools.partial(_second_member, problem, omega), settings.seed))
+        second = functools.partial(_second_member, problem, omega, experiment.simulation.members[0])
+        checks.append(recovery := RecoveryCheck(run, readings, second, settings.seed))
+        if is_computed_flow(problem.form):
+            checks.append(VelocityCheck(run, problem.form, recovery))
     if subject.walls.rates and (schedule.adaptivity is None or settings.ts_adapt_dt_min):
         supplies = [name for name in ("source", "wall_flux") if getattr(subject.settings, name)]
         own = own_options(problem.texts)
@@ -45,10 +50,12 @@ def checks_of(problem: Problem, experiment: Experiment, schedule: Schedule, cloc
     return checks
 
 
-def _second_member(problem: Problem, given: Omega, levels: Levels, feed: Feed, omega: float) -> Member:
+def _second_member(problem: Problem, given: Omega, first: Member, levels: Levels, feed: Feed, omega: float) -> Member:
     """The trajectory that checks a nudged run. A rate that varies does so for it too, but never below the natural."""
     rate = given.at_least(problem.material.rate) if isinstance(given, VaryingOmega) else omega
-    return nudged_member(problem, settled(problem, levels), feed, rate, quiet=True)
+    return nudged_member(
+        problem, settled(problem, levels), feed, rate, quiet=True, terms=[first.outside] if first.outside else []
+    )
 
 
 def _resolution_check(problem: Problem, run: FollowedRun) -> Check:

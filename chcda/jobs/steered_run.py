@@ -74,7 +74,7 @@ class SteeredRun(TimeRun):
         self._feedback, member = FeedbackTerms(problem, self.order), experiment.simulation.members[0]
         member.stepper.solver.close()
         member.stepper = stepper_of(
-            problem, *filter(None, [member.nudging]), *self._feedback.terms, forces=member.forces
+            problem, *filter(None, [member.nudging, member.outside]), *self._feedback.terms, forces=member.forces
         )
         self._member = member
         return experiment

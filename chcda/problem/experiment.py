@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from chcda.assimilation.instrument import Instrument
 from chcda.assimilation.member_names import member_suffix, seed_suffix
+from chcda.assimilation.outside_flow import OUTSIDE_FLOW
 from chcda.assimilation.trajectory_set import Member, TrajectorySet
 from chcda.assimilation.velocity_nudging import is_computed_flow
 from chcda.observations.file_feed import FileFeed, RunFeed
@@ -15,6 +16,7 @@ from chcda.problem.observations import idle_without_a_movie
 from chcda.problem.problem import Problem
 from chcda.problem.sensor_table import SensorTable, table_datasets
 from chcda.problem.trajectories import nudged_member, start_of, stepper_of
+from chcda.problem.window import OPEN_EDGES, outside_flow_of, with_outside_flow
 from chcda.support.arrays import Floats
 from chcda.support.errors import InputError
 
@@ -33,7 +35,7 @@ class Experiment:
     sensor_table: SensorTable | None = None  # as -sensors gave it
 
     def sensor_datasets(self) -> dict[str, Floats]:
-        """The sensors that a checkpoint keeps: the table of -sensors for a restart, and positions for the figure."""
+        """What a checkpoint keeps: the table of -sensors and any outside flow, and positions for the figure."""
         arrays = table_datasets(self.sensor_table)
         if self.observations is not None:
             points = self.observations.points[self.observations.inside]
@@ -42,6 +44,8 @@ class Experiment:
             arrays["sensors"] = self.instrument.sensors.points
             if len(trail := self.instrument.trail.rows):
                 arrays["sensors"], arrays[TRAIL] = trail[trail[:, 0] == trail[-1, 0], 1:], trail
+        if (outside := self.simulation.members[0].outside) is not None:
+            arrays[OUTSIDE_FLOW] = outside.amplitudes
         return arrays
 
 
@@ -147,10 +151,13 @@ def build_run(problem: Problem) -> Experiment:
             observations.require_use(settings)
         linear, fixed = settings.observations_bridge == "linear", settings.ts_adapt_type == "none"
         feed = RunFeed(observations.feed, settings.ts_init_time, linear, fixed)
-        member = nudged_member(problem, levels, feed, omegas_of(settings)[0])
+        outside = outside_flow_of(problem)
+        levels = with_outside_flow(problem, levels, outside) if outside else levels
+        member = nudged_member(problem, levels, feed, omegas_of(settings)[0], terms=[outside] if outside else [])
+        member.outside = outside
         experiment = Experiment(TrajectorySet(problem.form, [member]), observations=observations.feed)
         nudging = f"{settings.nudge_type}, omega {omegas_of(settings)[0]:g}"
-        experiment.header = {"nudging": nudging} | observations.describe()
+        experiment.header = {"nudging": nudging} | observations.describe() | ({"edges": OPEN_EDGES} if outside else {})
     if settings.observations_out:
         experiment.sensor_table = sensor_table_of(problem)
         experiment.instrument = instrument_of(problem, settings.sensors_grid[0], experiment.sensor_table, problem)

@@ -78,14 +78,23 @@ def stepper_of(problem: Problem, *terms: Term, quiet: bool = False, forces: Sequ
 
 
 def nudged_member(
-    problem: Problem, levels: Levels, feed: Feed, omega: Omega, suffix: str = "", quiet: bool = False
+    problem: Problem,
+    levels: Levels,
+    feed: Feed,
+    omega: Omega,
+    suffix: str = "",
+    quiet: bool = False,
+    terms: Sequence[Term] = (),
 ) -> Member:
-    """A trajectory that is nudged toward frequent readings in its steps, and corrected after a step to rare ones."""
+    """A trajectory that is nudged toward frequent readings in its steps, and corrected after a step to rare ones.
+
+    Its steps have these further `terms`.
+    """
     varying = omega if isinstance(omega, VaryingOmega) else None
     strength = 0.0 if isinstance(omega, VaryingOmega) else omega / problem.material.diffusivity
     in_steps, after_steps = (OPERATORS[problem.settings.nudge_type](strength) for _ in range(2))
     form, feeds = problem.form, feed.of_velocity()
     analysis = Analysis(form.mixture if isinstance(form, TwoPhaseFlow) else form, after_steps, problem.iterative)
-    velocity = VelocitySensors(form, feeds) if is_computed_flow(form) and any(feeds) else None
-    stepper = stepper_of(problem, in_steps, quiet=quiet, forces=[velocity.nudging] if velocity else [])
+    velocity = VelocitySensors(form, feeds, problem.iterative) if is_computed_flow(form) and any(feeds) else None
+    stepper = stepper_of(problem, in_steps, *terms, quiet=quiet, forces=[velocity.nudging] if velocity else [])
     return Member(stepper, levels, feed, in_steps, analysis, suffix, varying, velocity)

@@ -8,6 +8,7 @@ import numpy as np
 
 from chcda.assimilation.design.states import ample_omega
 from chcda.assimilation.trajectory_set import Member, TrajectorySet
+from chcda.assimilation.velocity_nudging import is_computed_flow
 from chcda.fem.space import Space
 from chcda.observations.batch import Feed
 from chcda.observations.coverage import share_farther_than
@@ -82,6 +83,10 @@ class RecoveryCheck(Check):
         member = nudged(levels, HoldingOut(self._first.feed, folds), max(run.omega, material.rate))
         self._second = SecondRun(TrajectorySet(form, [member]), run.schedule, clock, evidence)
 
+    @property
+    def second(self) -> Member:
+        return self._second.member
+
     def follow(self, clock: Clock) -> None:
         self._second.follow(self._first, clock)
 
@@ -124,7 +129,8 @@ class RecoveryCheck(Check):
                 "distance": half_gap * drawn[:, DISTANCE],
             },
         }
-        return dataclasses.replace(verdict, advice=advice, figures=figures)
+        reason = f"for c, {verdict.reason}" if is_computed_flow(self._run.simulation.form) else verdict.reason
+        return dataclasses.replace(verdict, reason=reason, advice=advice, figures=figures)
 
     def _sensor_setup(self, times: Floats) -> SensorSetup:
         """What the sensors could see. `times` are those of the readings that have been checked."""

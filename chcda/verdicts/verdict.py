@@ -37,6 +37,13 @@ RECOVERED = Question(
     {True: "Recovered", False: "Not recovered"},
     is_dated=True,
 )
+VELOCITY_RECOVERED = Question(
+    "velocity_recovered",
+    "velocity",
+    {True: "recovered", False: "NOT recovered"},
+    {True: "The velocity is recovered", False: "The velocity is not recovered"},
+    reason_key="velocity_reason",
+)
 TIME_ERROR = Question(None, "time error", section="time_error")
 FITS = Question(
     "fits",
@@ -64,7 +71,7 @@ SAFE = Question(
     {True: "These sensors are enough", False: "These sensors let an error grow", None: "Too close to call"},
 )
 # The questions that have an answer, in the order of their banners.
-QUESTIONS = (RESOLVED, RECOVERED, FITS, EXPLAINS, SKILL, SAFE)
+QUESTIONS = (RESOLVED, RECOVERED, VELOCITY_RECOVERED, FITS, EXPLAINS, SKILL, SAFE)
 
 
 @dataclass(frozen=True)

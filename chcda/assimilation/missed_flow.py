@@ -1,0 +1,116 @@
+"""The smooth flow that a nudged run has missed, from the corrections that its readings make to φ.
+
+A flow δu that the run lacks would move φ at the rate −δu·∇φ, and nudging has to do that in its place. So δu is fitted
+to the rate r of the corrections, as in Horn and Schunck's optical flow (Artif. Intell. 17, 1981):
+
+    minimise ‖r + δu·∇φ‖² + RIDGE ‖∇φ‖² mean(|δu|²).
+
+Its stream function is a polynomial, so it has no divergence, and averages the noise of many readings.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from chcda.fem.element import basis_derivatives, node_coordinates
+from chcda.fem.space import Space
+from chcda.support.arrays import Floats
+from chcda.support.parallel import summed
+
+# It holds δu at 0 where no interface shows it. Windows of a spectral run had about the same error from 0.01 to 0.1.
+RIDGE = 0.02
+# The polynomials have a degree for so many ε of the domain's longest side, which is about the width of a small drop.
+LENGTH_OF_A_DEGREE = 6.0
+# By dimension, the least and the largest degree. The latter keeps to about a hundred flows.
+DEGREES = {2: (3, 12), 3: (2, 4)}
+# In 3D some of the flows are sums of others. Eigenvalues below this part of the largest belong to those.
+ROUND_OFF = 1e-11
+# The flows are made at so many nodes at a time, which bounds their memory.
+CHUNK = 8192
+
+
+class Correction(NamedTuple):
+    """What one batch of readings has done to φ. Arrays are at the owned nodes, and times are the user's."""
+
+    phi: Floats
+    load: Floats  # ∫ r ψ
+    interval: float  # since the readings before
+    gain: float  # the part of a smooth error that it removes
+
+
+class SmoothFlows:
+    """The flows that δu is a sum of. Their amplitudes are in the user's units, and mean the same on any mesh.
+
+    Corrections within `rim` of the sides of the bounding box do not count. Making it, and every method, is collective.
+    """
+
+    def __init__(self, space: Space, epsilon: float, rim: float = 0.0) -> None:
+        d, (low, high), positions = space.dimension, space.mesh.bounds, space.drawn_positions
+        self._space, self._sides = space, (high - low) / (high - low).max()
+        self._degree = int(np.clip(round((high - low).max() / (LENGTH_OF_A_DEGREE * epsilon)), *DEGREES[d]))
+        powers = [one for one in itertools.product(range(self._degree + 1), repeat=d) if sum(one) <= self._degree]
+        # Each plane of two axes has its stream functions.
+        self._planes = {
+            (a, b): np.array([one for one in powers if one[a] + one[b]]) for a, b in itertools.combinations(range(d), 2)
+        }
+        self.count, self._places = sum(map(len, self._planes.values())), (2 * positions - low - high) / (high - low)
+        shares = space.volumes[: space.mesh.owned_cells, None].repeat(space.cell_nodes.shape[1], axis=1)
+        self._measures = space.assemble_vector(shares) / space.cell_nodes.shape[1]  # that the owned nodes stand for
+        self._counts = (
+            np.minimum(positions - low, high - positions).min(axis=1, initial=math.inf) >= rim - 1e-6 * epsilon
+        )
+        squares = np.zeros((self.count, self.count))
+        for some, flows in self._flows():
+            weighted = (flows * np.sqrt(self._measures[some, None, None])).reshape(-1, self.count)
+            squares += weighted.T @ weighted
+        self._mean_squares = summed(space.comm, squares) / space.measure
+
+    def velocity(self, amplitudes: Floats) -> Floats:
+        """The sum of the flows at the owned nodes."""
+        return np.vstack([np.empty((0, self._space.dimension)), *(flows @ amplitudes for _, flows in self._flows())])
+
+    def speed(self, amplitudes: Floats) -> float:
+        """Its root mean square."""
+        return math.sqrt(max(amplitudes @ self._mean_squares @ amplitudes, 0.0))
+
+    def fit(self, correction: Correction, present: Floats | None = None) -> Floats:
+        """The amplitudes of δu. If some are `present` already, the ridge acts on the sum, which would else drift."""
+        phi, load = correction.phi, correction.load
+        slopes, products = self._gradient(phi) * self._counts[:, None], np.zeros((self.count, self.count + 1))
+        for some, flows in self._flows():
+            effects = np.einsum("na,nak->nk", slopes[some], flows)
+            products += effects.T @ np.column_stack([self._measures[some, None] * effects, -load[some]])
+        ridge = RIDGE * (self._measures @ np.sum(slopes**2, axis=1)) * self._mean_squares
+        products += np.column_stack([ridge, np.zeros(self.count) if present is None else -ridge @ present])
+        products = summed(self._space.comm, products)
+        return np.asarray(np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=ROUND_OFF)[0])
+
+    def _flows(self) -> Iterator[tuple[slice, Floats]]:
+        """Ranges of the owned nodes, and the flows there, with the axes (nodes, components, flows)."""
+        derivatives = legendre.legder(np.eye(self._degree + 1))
+        for start in range(0, len(self._places), CHUNK):
+            places = self._places[some := slice(start, start + CHUNK)]
+            values = legendre.legvander(places.T, self._degree)
+            slopes = values[..., :-1] @ derivatives / self._sides[:, None, None]
+            flows, first = np.zeros((*places.shape, self.count)), 0
+            for (a, b), powers in self._planes.items():
+                for component, along, sign in ((a, b, 1), (b, a, -1)):
+                    factors = ((slopes if axis == along else values)[axis][:, own] for axis, own in enumerate(powers.T))
+                    flows[:, component, first : first + len(powers)] = sign * math.prod(factors)
+                first += len(powers)
+            yield some, flows
+
+    def _gradient(self, phi: Floats) -> Floats:
+        """∇φ at the owned nodes, as a mean over the cells of each."""
+        space, own = self._space, slice(self._space.mesh.owned_cells)
+        values, derivatives = (
+            space.with_ghosts(phi)[space.cell_nodes[own]],
+            basis_derivatives(node_coordinates(space.dimension)),
+        )
+        slopes = np.tensordot(values, derivatives, (1, 1)) @ space.gradients[own] * space.volumes[own, None, None]
+        sums = np.column_stack([space.assemble_vector(slopes[..., axis]) for axis in range(space.dimension)])
+        return np.asarray(sums / (self._measures[:, None] * space.cell_nodes.shape[1]))
