@@ -18,6 +18,7 @@ from chcda.support.arrays import Floats
 FEW_POINTS = 12
 ERROR_TITLE, MISFIT_TITLE = "Error, in $L^2$", "Misfit at the sensors, RMS"
 ERROR_2H_TITLE = r"Error, in $\|\cdot\|_{2,h}$"
+VELOCITY_ERROR_TITLE = "Error of the velocity, RMS"
 IMAGE_MISFIT_TITLE = "Misfit to the images, RMS"
 
 

@@ -36,7 +36,7 @@ def flow_panels(history: Columns) -> list[Panel]:
     panels: list[Panel] = []
     times = history["time"]
     for name, title in (
-        ("error_velocity", "Error of the velocity, RMS"),
+        ("error_velocity", curves.VELOCITY_ERROR_TITLE),
         ("misfit_velocity", "Velocity's misfit, RMS"),
     ):
         if np.isfinite(history.get(name, np.nan)).any():

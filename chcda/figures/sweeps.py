@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from chcda.assimilation.member_names import member_of
 from chcda.figures import curves, style
 from chcda.figures.curves import Line
+from chcda.figures.flows import flow_of
 from chcda.figures.maps import Map
 from chcda.figures.meshes import mesh_panels
 from chcda.figures.page import Page, Panel
@@ -51,7 +52,11 @@ def _in_order(values: Iterable[float | str]) -> list[float | str]:
 def draw_sweep(page: Page, results: SavedResults) -> Figure:
     """Draws the summary. The panels of outcomes are left out until the sweep is complete."""
     members = members_in(results.history)
-    norms = {"error_l2": curves.ERROR_TITLE, "error_2h": curves.ERROR_2H_TITLE}
+    norms = {
+        "error_l2": curves.ERROR_TITLE,
+        "error_2h": curves.ERROR_2H_TITLE,
+        "error_velocity": curves.VELOCITY_ERROR_TITLE,
+    }
     norms = {name: title for name, title in norms.items() if name + next(iter(members)) in results.history}
     errors: list[Panel] = [partial(_errors, results.history, members, *norm) for norm in norms.items()]
     rows: list[list[Panel]] = [[*errors, partial(_energies, results.history, members)]]
@@ -131,7 +136,12 @@ def _maps(results: SavedResults, members: Members) -> list[Map]:
     if state is None:
         return []
     maps = [
-        Map(f"Truth, {curves.at_time(results.history, state.time)}", field, mesh=state.mesh_of(name))
+        Map(
+            f"Truth, {curves.at_time(results.history, state.time)}",
+            field,
+            mesh=state.mesh_of(name),
+            flow=flow_of(results, state.fields.get("truth_velocity")),
+        )
         for name, field in state.fields.items()
         if name == "truth"
     ]
@@ -140,7 +150,8 @@ def _maps(results: SavedResults, members: Members) -> list[Map]:
     for word, suffix in zip(("Best", "Worst"), ranked[:1] + ranked[1:][-1:]):
         grid, omega = members[suffix]
         title = f"{word}: {f'{grid} a side, ' if grid else ''}{omega_label(omega)}"
-        maps.append(Map(title, state.fields[f"phi{suffix}"], _sensors(results, grid)))
+        flow = flow_of(results, state.fields.get(f"velocity{suffix}"))
+        maps.append(Map(title, state.fields[f"phi{suffix}"], _sensors(results, grid), flow=flow))
     return maps or [Map(f"{curves.at_time(results.history, state.time)}", next(iter(state.fields.values())))]
 
 

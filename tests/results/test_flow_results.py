@@ -41,6 +41,7 @@ def make_runs(folder):
         "seeds": f"run {DROP} -initial {ELLIPSE}+0.1*noise -seeds 1,2",
         "twin": f"twin {DROP} -truth_initial {ELLIPSE} -initial 0 -truth_mesh_n 4 -truth_mesh_adapt -sensors_grid 4",
         "of_the_truth": f"twin {DROP.replace('-visc', '-truth_visc')} -truth_initial {ELLIPSE} -sensors_grid 4",
+        "sweep": f"sweep {DROP} -truth_initial {ELLIPSE} -sensors_grid 4 -nudge_omega 10,100",
         "given": "run -mesh_n 4 -epsilon 0.2 -mesh_periodic -velocity_y 2 -ts_max_steps 1",
         "still": "run -mesh_n 2 -epsilon 0.3 -initial 1 -viscosity 1 -density 1 -ts_max_steps 2",
     }
@@ -187,6 +188,14 @@ def test_a_twins_truth_and_estimate_share_a_scale(runs):
     truth, estimate, difference = (arrows[0] for arrows, _ in maps_of(chcda.open(runs / "twin").plot())[-3:])
     assert truth.scale == estimate.scale
     np.testing.assert_allclose(difference.U, estimate.U - truth.U, atol=0.1 * abs(difference.U).max())
+
+
+def test_a_sweep_shows_the_flow_of_its_members(runs):
+    results = chcda.open(runs / "sweep")
+    figure = results.plot()
+    lines = next(axes for axes in figure.axes if "velocity" in axes.get_title("left")).lines
+    assert [line.get_ydata()[-1] for line in lines] == list(results.sweep["error_velocity"])
+    assert len(maps_of(figure)) == 3
 
 
 WITHOUT_MPI = """
