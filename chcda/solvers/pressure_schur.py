@@ -18,7 +18,7 @@ from chcda.support.runtime import MPI, PETSc
 # The weight of M is the inverse of this times η. It is 2 for the exact equations in a uniform fluid. Measured: where
 # the viscosity jumps a thousandfold, 1 takes half the iterations, and elsewhere up to a fifth more.
 VISCOUS_FACTOR = 1.0
-# The square of a wavenumber that the mesh barely holds, in units of flow.c's h⁻². A judgement.
+# The square of a wavenumber that the mesh barely holds, in units of flow.h's h⁻². A judgement.
 SHORTEST_WAVE = 10.0
 # L is made regular by a mass matrix, which is this share of what it is for a wave as long as the domain. A judgement.
 REGULARISATION = 1e-2

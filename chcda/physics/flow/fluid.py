@@ -21,7 +21,7 @@ from chcda.support.arrays import Floats
 Pair = tuple[float, float]
 # The typical speed is that of a drop whose radius is so many ε. A judgement: it is about the smallest that is round.
 TYPICAL_RADIUS = 10.0
-# The factor of flow.c's grad-div term. Measured on a spinodal decomposition in a Hele-Shaw cell, beside a spectral run:
+# The factor of flow.h's grad-div term. Measured on a spinodal decomposition in a Hele-Shaw cell, beside a spectral run:
 # the speed was off by up to 18% with 0, 0.3% with 2, 0.07% with 8 and 0.05% with 32.
 GRAD_DIV = 8.0
 
@@ -67,7 +67,7 @@ class Fluid:
 class Coefficients:
     """The equations in φ, the scaled time and w = u/U. The pressure is in units of the material's energy.
 
-    Both are multiplied so that the two coupling terms have the same factor, α = U/diffusivity, as in flow.c.
+    Both are multiplied so that the two coupling terms have the same factor, α = U/diffusivity, as in flow.h.
     """
 
     density: Pair = (0.0, 0.0)  # in the inertia
@@ -107,16 +107,13 @@ class Coefficients:
 
     def resistance(self, phi: Floats, wavenumber: float) -> Floats:
         """η k² + γ + shift ρ, the force that a wave of speed 1 needs."""
-        return (
-            in_the_mixture(self.viscosity, phi) * wavenumber**2
-            + self.drag
-            + self.shift * in_the_mixture(self.density, phi)
-        )
+        low, high = (eta * wavenumber**2 + self.shift * rho for eta, rho in zip(self.viscosity, self.density))
+        return in_the_mixture((low + self.drag, high + self.drag), phi)
 
 
 def in_the_mixture(pair: Pair, phi: Floats) -> Floats:
     """A property of the phases, at these values of φ."""
-    return np.interp(phi, (-1.0, 1.0), pair)
+    return pair[0] + (pair[1] - pair[0]) / 2 * (np.clip(phi, -1, 1) + 1)
 
 
 def _times(factor: float, pair: Pair) -> Pair:

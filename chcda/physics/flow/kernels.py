@@ -1,4 +1,4 @@
-"""The cell integrals of the flow, as calls into flow.c, which has the equations. No method communicates."""
+"""The cell integrals of the flow, as calls into simd/flow.h, which has the equations. No method communicates."""
 
 import ctypes
 import dataclasses
@@ -7,16 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chcda.fem.lanes import batched, wide_kernel
 from chcda.fem.linears import LinearSpace
 from chcda.fem.quadrature import fifth_degree_rule
 from chcda.fem.space import Space
 from chcda.mesh.geometry import edges_of_simplex
 from chcda.physics.flow.fluid import Coefficients
 from chcda.support.arrays import Floats
-from chcda.support.native import address, kernel
+from chcda.support.native import address
 from chcda.support.runtime import PETSc
 
-# The flops of one cell's residuals, by dimension. They are counted roughly, from the loops of flow.c.
+# The flops of one cell's residuals, by dimension. They are counted roughly, from the loops of flow.h.
 TRANSPORT_FLOPS, MOMENTUM_FLOPS = {2: 550, 3: 2300}, {2: 2000, 3: 8500}
 
 
@@ -38,8 +39,9 @@ class FlowKernels:
         self._dimension, self._count = space.dimension, space.mesh.owned_cells
         points, weights = fifth_degree_rule(space.dimension)
         rule = np.column_stack([weights, points, 4 * points[:, edges_of_simplex(space.dimension)].prod(axis=2)])
-        tables = space.cell_nodes, linears.cell_nodes, space.volumes, space.gradients, rule
-        self._tables = [np.ascontiguousarray(table) for table in tables]
+        geometry = np.column_stack([space.volumes, space.gradients.reshape(-1, space.dimension * points.shape[1])])
+        tables = space.cell_nodes, linears.cell_nodes, geometry
+        self._tables = [*(batched(table[: self._count]) for table in tables), np.ascontiguousarray(rule)]
         self._cells = np.array([space.dimension, self._count, len(rule), *map(address, self._tables)], np.int64)
 
     def add_residual(
@@ -51,20 +53,26 @@ class FlowKernels:
         continuity: Floats | None = None,
     ) -> None:
         """Adds to those of the three residuals that are given. `continuity` needs `momentum`."""
-        add = kernel("add_flow_residual", "long[], double[], long[], pointer, pointer, pointer")
+        add = wide_kernel("add_flow_residual", "long[], double[], long[], pointer, pointer, pointer")
         add(self._cells, *_arguments(coefficients, fields), *map(_address, (balance, momentum, continuity)))
         parts = (balance, TRANSPORT_FLOPS), (momentum, MOMENTUM_FLOPS)
         PETSc.Log.logFlops(self._count * sum(flops[self._dimension] for out, flops in parts if out is not None))
 
+    def squares_of_speed(self, coefficients: Coefficients, fields: LocalFields) -> Floats:
+        """∫ |w|² and ∫ ρ |w|²."""
+        sums, add = np.zeros(2), wide_kernel("add_squares_of_speed", "long[], double[], long[], double[]")
+        add(self._cells, *_arguments(coefficients, fields), sums)
+        return sums
+
     def matrices(self, coefficients: Coefficients, fields: LocalFields, cells: slice, is_whole: bool) -> Floats:
         """The derivatives of these cells' residuals in all their unknowns, or else in the velocity and the pressure.
 
-        For the latter, the residuals must be linear in those two, and 0 without them.
+        For the latter, the residuals must be linear in those two, and 0 without them. The cells begin a batch.
         """
         d, nodes = self._dimension, self._tables[0].shape[1]
         size = (d + 2 * is_whole) * nodes + d + 1
         out = np.empty((cells.stop - cells.start, size, size))
-        fill = kernel("flow_matrices", "long[], double[], long[], long, long, int, double[]")
+        fill = wide_kernel("flow_matrices", "long[], double[], long[], long, long, int, double[]")
         fill(self._cells, *_arguments(coefficients, fields), cells.start, cells.stop, is_whole, out)
         PETSc.Log.logFlops(len(out) * size * (1 + is_whole) * (MOMENTUM_FLOPS[d] + is_whole * TRANSPORT_FLOPS[d]))
         return out

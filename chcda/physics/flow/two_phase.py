@@ -1,4 +1,4 @@
-"""The mixed form of the Cahn-Hilliard equation, coupled to a flow. fluid.py has the model, and flow.c its weak form.
+"""The mixed form of the Cahn-Hilliard equation, coupled to a flow. fluid.py has the model, and flow.h its weak form.
 
 A state has the mixed form's block, then the velocity, then the pressure. A step solves for all of them at once.
 """
@@ -112,14 +112,9 @@ class TwoPhaseFlow(Mixed):
 
     def speed_and_kinetic_energy(self, state: Floats) -> tuple[float, float]:
         """The root mean square of the speed, and ∫ ρ |u|²/2, in the user's units."""
-        velocity, density = self.momentum.local(self.velocity(state)), self.fluid.moving_density
-        squares = float(np.vdot(velocity, self.momentum.mass_times(velocity)))
-        weighted = density[0] * squares
-        if density[0] != density[1]:
-            momentum, fields = np.zeros(velocity.shape), LocalFields(self._both(state), velocity)
-            self.momentum.kernels.add_residual(Coefficients(density=density, shift=1.0), fields, momentum=momentum)
-            weighted = float(np.vdot(velocity, momentum))
-        squares, weighted = summed(self.space.comm, [squares, weighted]).tolist()
+        fields = LocalFields(self._both(state), self.momentum.local(self.velocity(state)))
+        own = self.momentum.kernels.squares_of_speed(Coefficients(density=self.fluid.moving_density), fields)
+        squares, weighted = summed(self.space.comm, own).tolist()
         return self.speed * (max(squares, 0) / self.space.measure) ** 0.5, self.speed**2 * weighted / 2
 
     # A step
