@@ -26,6 +26,10 @@ from chcda.support.runtime import PETSc
 
 # By dimension, the nodes at which the factor and its matrix take about 1.5 GB. Larger meshes keep to Newton's method.
 MOST_NODES = {2: 200_000, 3: 15_000}
+# Fitted to factors that cost 45 and 135 iterations with 3,300 and 33,000 nodes in 2D, and 170 with 2,200 in 3D.
+COST_OF_ASSEMBLY, COST_OF_A_FRONTS_NODE = 10.0, {2: 0.65, 3: 1.0}
+# Steps are growing if the shift falls below this part of the last. It is between 1 and a rung of their sizes.
+GROWING = 0.95
 # The factor is renewed when the step has changed by this factor, which allows for two doublings. A judgement.
 WORST_MISMATCH = 4.1
 # A correction under a kept factor is taken to understate the error by this factor, as in exact_operators.py.
@@ -45,8 +49,8 @@ def is_affordable(space: Space) -> bool:
 
 
 def _cost_of_a_factor(space: Space) -> float:
-    """In iterations. The assembly has a constant cost, and that of the elimination grows with the largest front."""
-    return 25 + 0.3 * float(space.size ** (1 - 1 / space.dimension))
+    """In iterations of the sweeps. That of the elimination grows with the largest front."""
+    return COST_OF_ASSEMBLY + COST_OF_A_FRONTS_NODE[space.dimension] * float(space.size ** (1 - 1 / space.dimension))
 
 
 class CoupledOperators(Operators):
@@ -95,7 +99,8 @@ class SweepsOrFactor:
         self._operators = CoupledOperators(sweeps.operators.physics, sweeps.operators.terms.parts)
         self._solver: NonlinearSolver | None = None
         self._price = _cost_of_a_factor(self._operators.physics.space)
-        self._debt, self._term, self._renewals_left = 0.0, FIRST_TERM, 0
+        self._is_in_use, self._term, self._renewals_left = False, FIRST_TERM, 0
+        self._debt, self._last_shift = 0.0, math.inf
         self._spent, self._steps = self._price, STEPS_A_FACTOR  # by the factor, in its last term
 
     def close(self) -> None:
@@ -104,8 +109,9 @@ class SweepsOrFactor:
 
     def solve(self, terms: TimeTerms, tolerance: Tolerance, guess: Floats, safe_guess: Floats) -> Floats:
         """The unknowns after the step. `safe_guess` is the state before it."""
-        has_served = self._renewals_left <= 0 and self._operators.is_stale(terms.shift)
-        if (has_served or self._debt < self._price) and (state := self._by_sweeps(terms, tolerance, guess)) is not None:
+        if self._is_in_use and self._renewals_left <= 0 and self._operators.is_stale(terms.shift):
+            self._is_in_use, self._last_shift = False, math.inf
+        if not self._is_in_use and (state := self._by_sweeps(terms, tolerance, guess)) is not None:
             return state
         before = self._effort.iterations, self._effort.renewals
         self._effort.coupled += 1
@@ -126,21 +132,28 @@ class SweepsOrFactor:
         with suppress(SolveError):
             self._sweeps.begin_step(terms, tolerance, guess)
             state = self._sweeps.solve(None)
-        iterations = self._effort.iterations - before
-        usual = self._spent / max(self._steps, 1)
-        if state is not None:
-            self._debt = min(max(self._debt + iterations - usual, 0.0), self._price)
+        iterations, is_growing = self._effort.iterations - before, terms.shift < GROWING * self._last_shift
+        self._last_shift = terms.shift
+        if state is None:
+            # The shorter steps that take its place waste as much again.
+            charge = 2 * iterations + 1 if tolerance.may_give_up else self._price
         else:
-            self._debt = min(self._debt + iterations + usual, self._price) if tolerance.may_give_up else self._price
-        if self._debt == 0:
-            self._term = FIRST_TERM
-        elif self._debt == self._price:
-            self._renewals_left, self._term = self._term, min(2 * self._term, LONGEST_TERM)
-            self._spent, self._steps = 0.0, 0
-            self._operators.discard()
+            # Steps that grow back after a failure earn nothing, since the factor's might be far longer.
+            charge = max(iterations - self._spent / max(self._steps, 1), 0.0 if is_growing else -math.inf)
+        self._debt = max(self._debt + charge, 0.0)
+        if self._debt > self._price or (state is None and not tolerance.may_give_up):
+            self._take_over()
         elif state is None:
             raise SolveError("the iteration stalled")
+        elif not self._debt:
+            self._term = FIRST_TERM
         return state
+
+    def _take_over(self) -> None:
+        """The debt stays at its limit, so that the next try of the sweeps ends at their first waste."""
+        self._is_in_use, self._debt, self._spent, self._steps = True, self._price, 0.0, 0
+        self._renewals_left, self._term = self._term, min(2 * self._term, LONGEST_TERM)
+        self._operators.discard()
 
     def _by_the_factor(self, terms: TimeTerms, tolerance: Tolerance, guess: Floats) -> Floats:
         """If a kept factor fails, a fresh one tries."""

@@ -6,6 +6,7 @@ The flow's block is a Stokes problem without convection. The mixture's is its ow
 from collections.abc import Sequence
 from functools import partial
 from typing import Protocol
+from weakref import WeakKeyDictionary
 
 from chcda.linalg.cholesky.factorisation import Cholesky, NotDefinite
 from chcda.physics.flow.fluid import Coefficients
@@ -19,6 +20,9 @@ from chcda.support.arrays import Floats
 from chcda.support.errors import SolveError
 from chcda.support.petsc_maps import applied
 from chcda.support.runtime import PETSc, logged
+
+# The last factor on each mesh that depends on neither the step nor the state. All trajectories of its fluid share it.
+_CONSTANT_FACTORS: WeakKeyDictionary[Momentum, tuple[Coefficients, Cholesky]] = WeakKeyDictionary()
 
 
 class StokesSolver(Protocol):
@@ -48,9 +52,13 @@ class StokesFactor:
 
     @logged("chcdaFlowFactor")
     def renew(self, coefficients: Coefficients, phi: Floats | None, forces: Sequence[Force]) -> None:
-        layout = self._momentum.layout
-        self._matrix = self._momentum.matrix(coefficients, phi, forces, self._matrix)
-        if self._factor is None:
+        momentum, layout = self._momentum, self._momentum.layout
+        is_constant = phi is None and not forces and not any(coefficients.density)
+        if is_constant and momentum in _CONSTANT_FACTORS and _CONSTANT_FACTORS[momentum][0] == coefficients:
+            self._factor = _CONSTANT_FACTORS[momentum][1]
+            return
+        self._matrix = momentum.matrix(coefficients, phi, forces, self._matrix)
+        if self._factor is None or is_constant:
             self._factor = Cholesky(self._matrix, layout.positions, layout.is_auxiliary, ends=layout.edge_ends)
         try:
             self._factor.factor(self._matrix)
@@ -58,6 +66,8 @@ class StokesFactor:
             raise SolveError(
                 "the matrix of its flow is singular to round-off, as happens with very thin cells"
             ) from None
+        if is_constant:
+            _CONSTANT_FACTORS[momentum], self._matrix = (coefficients, self._factor), None
 
     @logged("chcdaFlowSweeps")
     def solve(self, residual: Floats, correction: Floats) -> None:
@@ -104,7 +114,7 @@ class FlowBlocks:
         wanted = physics.coefficients_at(shift), physics.revision
         if wanted != self._made_for or not physics.fluid.is_uniform:
             self._made_for = None
-            self._stokes.renew(wanted[0], phi, physics.forces)
+            self._stokes.renew(wanted[0], None if physics.fluid.is_uniform else phi, physics.forces)
             self._made_for = wanted
 
     def follow_nudging(self) -> bool:

@@ -7,6 +7,7 @@ part of each correction is found, smoothed over the length ε/√λ on linear el
 The smoother has constant coefficients, so its factor serves wherever the interfaces go.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -40,29 +41,35 @@ def _softness(physics: Physics, shift: float) -> float:
     return float(SOFTNESS * (physics.natural_time * shift) ** (2 / 3))
 
 
-def is_worth_correcting(physics: Physics, shift: float) -> bool:
-    """Whether a fully implicit step gains by it. Fixed meshes go without, and so keep their released results."""
-    is_plain = type(physics) is Mixed and not physics.preconditioner_follows_state
-    return (
-        is_plain
-        and physics.space.is_adapted
-        and physics.space.dimension == 2
-        and _softness(physics, shift) < MOST_SOFTNESS
-    )
-
-
 class InterfaceMotion:
     """The correction for one trajectory of the mixed form with the quartic. Every method is collective."""
 
     def __init__(self, form: Mixed) -> None:
-        self._form, self._linears = form, LinearSpace(form.space)
-        self._smoother, self._screening = LinearElementSolver(self._linears, iterative=False), math.nan
+        self._form, self._screening = form, math.nan
         self._profile = self._tested = self._shares = np.empty(0)
         self._mean_profile = self._growth_share = 0.0
 
-    @logged("chcdaMotion")
+    @classmethod
+    def of(cls, physics: Physics) -> "InterfaceMotion | None":
+        """None if it does not suit the physics. Fixed meshes go without, and so keep their released results."""
+        if type(physics) is not Mixed or physics.preconditioner_follows_state:
+            return None
+        return cls(physics) if physics.space.is_adapted and physics.space.dimension == 2 else None
+
+    @functools.cached_property
+    def _linears(self) -> LinearSpace:
+        return LinearSpace(self._form.space)
+
+    @functools.cached_property
+    def _smoother(self) -> LinearElementSolver:
+        return LinearElementSolver(self._linears, iterative=False)
+
     def follow(self, state: Floats, shift: float) -> float | None:
-        """Prepares for a step near this state. Returns how much it magnifies motion, if there are interfaces."""
+        """Prepares for a fully implicit step near this state. Returns how much it magnifies motion, if that gains."""
+        return self._follow(state, shift) if _softness(self._form, shift) < MOST_SOFTNESS else None
+
+    @logged("chcdaMotion")
+    def _follow(self, state: Floats, shift: float) -> float | None:
         form, softness = self._form, max(_softness(self._form, shift), LEAST_SOFTNESS)
         phi, slope = np.array(form.layout.of(state, "c")), form.typical_slope(split=False)
         is_stable = abs(phi) > SPINODAL

@@ -11,11 +11,10 @@ from functools import partial
 import numpy as np
 
 from chcda.physics.base import TimeTerms
-from chcda.physics.cahn_hilliard.forms import Mixed
 from chcda.solvers.anderson import Anderson, Reason, Tolerance
 from chcda.solvers.direct import Direct
 from chcda.solvers.flow_blocks import Preconditioner
-from chcda.solvers.interface_motion import LAST_GAIN, InterfaceMotion, is_worth_correcting
+from chcda.solvers.interface_motion import LAST_GAIN, InterfaceMotion
 from chcda.solvers.jacobian import Jacobian
 from chcda.solvers.multigrid import require_room_for_hypre
 from chcda.solvers.operators import Unassembled, WithLowRank, shell
@@ -84,7 +83,7 @@ class NonlinearSolver:
         self.snes = self._create(self._kind, dm)
         self._rescuer: PETSc.SNES | None = None
         self._jacobian: Jacobian | None = None
-        self._motion: InterfaceMotion | None = None
+        self._motion = InterfaceMotion.of(self._physics)
         self._shift, self._revision = math.nan, -1
         # The solvers of other trajectories whose terms are close to these in the coming step, so that their factors
         # serve.
@@ -174,14 +173,10 @@ class NonlinearSolver:
 
     def _correct_motion(self, tolerance: Tolerance, guess: Floats) -> None:
         """Gives a long adaptive step the correction for its interfaces' motion, and a tolerance to match."""
-        self._anderson.improve, physics, shift = None, self._physics, self._shift
+        self._anderson.improve, shift = None, self._shift
         is_plain = self._is_ours and not self.operators.split and self._terms.strength == 0
-        if not (
-            tolerance.error and is_plain and isinstance(self.in_use, Direct) and is_worth_correcting(physics, shift)
-        ):
+        if not (self._motion and tolerance.error and is_plain and isinstance(self.in_use, Direct)):
             return
-        assert isinstance(physics, Mixed)
-        self._motion = self._motion or InterfaceMotion(physics)
         if magnification := self._motion.follow(guess, shift):
             loose = LAST_GAIN * tolerance.error / self.in_use.operators.understatement(shift, magnification)
             self._anderson.tolerance = replace(tolerance, correction=max(tolerance.correction, loose))

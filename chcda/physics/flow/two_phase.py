@@ -15,6 +15,7 @@ import numpy as np
 from chcda.fem.assembly import Assembler, Block, Elements
 from chcda.fem.entries import EntrySpace
 from chcda.fem.fields import FieldLayout
+from chcda.fem.level_set import count_components
 from chcda.fem.space import Space
 from chcda.physics.base import AddTerms, Invariants, Residual, Scale, TimeTerms
 from chcda.physics.cahn_hilliard.forms import NO_WALL_ENERGY, Mixed
@@ -29,7 +30,7 @@ from chcda.physics.flow.momentum import Force, Momentum
 from chcda.physics.flow.walls import WallMotions
 from chcda.physics.terms import TermSum
 from chcda.support.arrays import Floats, Ints
-from chcda.support.errors import Warn
+from chcda.support.errors import InputError, Warn
 from chcda.support.parallel import summed
 from chcda.support.runtime import PETSc
 
@@ -49,6 +50,11 @@ class TwoPhaseFlow(Mixed):
         speed: float,
         wall_energy: WallEnergy = NO_WALL_ENERGY,
     ) -> None:
+        if (pieces := count_components(space, np.ones(space.local))) > 1:
+            raise InputError(
+                f"the mesh has {pieces} separate pieces, and nothing relates the pressures of their flows. "
+                "Run each piece on a mesh of its own."
+            )
         self.fluid, self.speed, self.forces = fluid, speed, tuple[Force, ...]()
         self.mixture = Mixed(space, material, wall_energy)
         super().__init__(space, material, wall_energy)
