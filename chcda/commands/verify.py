@@ -3,7 +3,7 @@
 import functools
 
 from chcda.jobs.job import Job, results_rows
-from chcda.support.errors import ChcdaError
+from chcda.support.errors import ChcdaError, InputError
 from chcda.support.parallel import from_root
 from chcda.support.runtime import PETSc
 from chcda.support.words import counted
@@ -17,8 +17,14 @@ def main(job: Job) -> int:
     schemes = ("c0ip", "mixed") if settings.scheme == "auto" else (settings.scheme,)
     ts_types = (settings.ts_type,) if "ts_type" in job.texts else ("split", "bdf")
     iterative = settings.solver == "iterative"  # Every mesh here is small enough for -solver auto to factor.
+    names = settings.verify_study
+    if "flow" in names and not ("mixed" in schemes and "bdf" in ts_types):
+        if "verify_study" in job.texts:
+            given = "-ts_type split" if "mixed" in schemes else "-scheme c0ip"
+            raise InputError(f"-verify_study flow needs the mixed form and BDF steps. Leave out {given}.")
+        names = tuple(name for name in names if name != "flow")
     header = {
-        "studies": ", ".join(settings.verify_study),
+        "studies": ", ".join(names),
         "schemes": f"{', '.join(schemes)}; {', '.join(ts_types)}",
         "domains": ", ".join("unit square" if d == 2 else "unit cube" for d in sorted(settings.verify_dimension)),
         "solver": "iterative (multigrid)" if iterative else "direct (Cholesky)",
@@ -26,9 +32,7 @@ def main(job: Job) -> int:
     }
     job.begin(header)
     setup = StudySetup(job.comm, iterative, functools.cache(job.reporter.warn), settings.solver_fallback)
-    studies = plan_studies(
-        setup, settings.verify_study, settings.verify_dimension, schemes, ts_types, settings.verify_steps
-    )
+    studies = plan_studies(setup, names, settings.verify_dimension, schemes, ts_types, settings.verify_steps)
     series, runs = run_studies(studies, job.reporter)
 
     from_root(job.comm, job.folder.clear)

@@ -54,7 +54,9 @@ def _draw_orders(title: str, label: str, series: dict[tuple, Ints], numbers: dic
         rows = rows[(numbers["size"][rows] > 0) & (numbers["error"][rows] > 0)]
         rows = rows[np.argsort(numbers["size"][rows])]
         sizes, errors = numbers["size"][rows], numbers["error"][rows]
-        name = ", ".join(NORMS.get(word.lower()) or style.literal(word) for word in key)
+        name = ", ".join(
+            " ".join(NORMS.get(word.lower()) or style.literal(word) for word in part.split()) for part in key
+        )
         if len(sizes) > 1 and sizes[1] > sizes[0]:
             name += f": order {np.log(errors[1] / errors[0]) / np.log(sizes[1] / sizes[0]):.2f}"
         method, norm = methods.index(key[:2]), norms.index(key[2])

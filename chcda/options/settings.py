@@ -344,9 +344,9 @@ class Settings:
         real(-values.LARGEST), "R", "This is another name for -observations_dark.", "0")
 
     verify_study: tuple[str, ...] = _verify(
-        several(choice("space", "time", "mobility", "theorem")), "NAMES",
-        "Study the order in h, in dt, or in both with M(c), or the error of a long nudged run.",
-        "space,time,mobility,theorem")
+        several(choice("space", "time", "mobility", "flow", "theorem")), "NAMES",
+        "Study the order in h, in dt, or in both with M(c) or with flow, or the error of a long nudged run.",
+        "space,time,mobility,flow,theorem")
     verify_dimension: tuple[int, ...] = _verify(
         several(whole(2, 3)), "D", "Use the square (2), the cube (3), or both.", "2,3")
     verify_steps: int = _verify(

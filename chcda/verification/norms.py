@@ -12,6 +12,7 @@ from chcda.fem.quadrature import simplex_rule
 from chcda.fem.space import Space
 from chcda.support.arrays import Floats
 from chcda.support.parallel import summed
+from chcda.verification.flow_solution import FlowProfile
 from chcda.verification.solution import DEGREE, Profile
 
 # σ in the mesh-dependent norm: ‖v‖² = Σ_K |v|²_H²(K) + Σ_e σ/|e| ‖[∂v/∂n]‖²_L²(e).
@@ -40,6 +41,21 @@ class Norms:
             squares[1] += sum(_squared_jumps(facets[some], local) for some in chunks(len(facets)))
         first, second = np.sqrt(summed(space.comm, squares)).tolist()
         return {"L2": self.l2(phi, amplitude), "H1": first, "H2": second}
+
+    def of_a_flow(self, fields: Floats, amplitude: float) -> dict[str, float]:
+        """The errors against flow_solution.py, of rows with φ, the components of the velocity, and the pressure."""
+        space, d, squares = self._space, self._space.dimension, np.zeros(4)
+        local = np.array([space.with_ghosts(field) for field in fields])
+        for some in chunks(space.mesh.owned_cells):
+            nodal, exact = local[:, space.cell_nodes[some]], FlowProfile(self._points @ space.mesh.corners[some])
+            errors = (
+                nodal @ self._basis - amplitude * np.array([exact.phi(), *exact.velocity(), exact.pressure()])
+            ) ** 2
+            gradients = np.tensordot(nodal[1:-1], basis_derivatives(self._points), (2, 1)) @ space.gradients[some]
+            of_gradients = sum((gradients[..., x] - amplitude * exact.velocity(x)) ** 2 for x in range(d))
+            parts = errors[0], errors[1:-1].sum(axis=0), np.sum(of_gradients, axis=0), errors[-1]
+            squares += np.array(parts) @ self._weights @ space.volumes[some]
+        return dict(zip(("c L2", "u L2", "u H1", "p L2"), np.sqrt(summed(space.comm, squares)).tolist()))
 
     def _derivative_errors(self, some: slice, local: Floats, amplitude: float) -> Floats:
         space, axes = self._space, range(self._space.dimension)

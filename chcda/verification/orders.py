@@ -9,7 +9,7 @@ import numpy as np
 
 from chcda.physics.cahn_hilliard.forms import Form
 from chcda.support.arrays import Floats
-from chcda.verification.forced import VARIABLE_MOBILITY, ForcedRun, Progress, StudyMesh, StudySetup
+from chcda.verification.forced import FLOW, VARIABLE_MOBILITY, ForcedRun, Progress, StudyMesh, StudySetup, forced_run
 from chcda.verification.solution import Amplitude
 
 # Wide interfaces, so that the coarsest meshes are already near their asymptotic orders.
@@ -25,6 +25,9 @@ BOXES = {2: (4, 8, 16, 32), 3: (4, 8, 11, 13)}
 # Quadratic C0-IP elements gain only one order from H² to L², since the dual problem is of fourth order too.
 SPACE_ORDERS = {"c0ip": {"L2": 2, "H1": 2, "H2": 1}, "mixed": {"L2": 3, "H1": 2, "H2": 1}}
 SPACE_ORDERS[VARIABLE_MOBILITY] = SPACE_ORDERS["mixed"]
+SPACE_ORDERS[FLOW] = {"c L2": 3, "u L2": 3, "u H1": 2, "p L2": 2}
+# A flow has over twice the unknowns.
+FLOW_BOXES = {2: (4, 8, 16, 32), 3: (3, 4, 6, 8)}
 # Both time schemes are exact for an amplitude that is linear in time, so all of the error is that of space.
 RAMP, RAMP_STEP, RAMP_STEPS = Amplitude(offset=0.5, drift=2.5), 0.05, 4
 
@@ -86,8 +89,9 @@ def space_study(
         for ts_type in ts_types
         for norm, order in SPACE_ORDERS[scheme].items()
     }
-    work, done = sum(boxes**dimension for boxes in BOXES[dimension]) * len(schemes) * len(ts_types), 0
-    for boxes in BOXES[dimension]:
+    meshes = (FLOW_BOXES if FLOW in schemes else BOXES)[dimension]
+    work, done = sum(boxes**dimension for boxes in meshes) * len(schemes) * len(ts_types), 0
+    for boxes in meshes:
         box = StudyMesh(setup, dimension, boxes)
         for scheme in schemes:
             form = box.form(scheme, EPSILON)
@@ -100,9 +104,10 @@ def space_study(
 
 
 def _space_errors(box: StudyMesh, form: Form, ts_type: str) -> dict[str, float]:
-    run = ForcedRun(box, form, ts_type, RAMP, lagged_source=ts_type == "split")
-    *_, last = run.even_steps(RAMP_STEP, RAMP_STEPS)
-    return box.norms.all(run.phi, RAMP(last.time))
+    run = forced_run(box, form, ts_type, RAMP, lagged_source=ts_type == "split")
+    for _ in run.even_steps(RAMP_STEP, RAMP_STEPS):
+        pass
+    return run.errors()
 
 
 def time_study(
@@ -112,21 +117,32 @@ def time_study(
 
     They are measured from a run with far shorter steps, so the error of the mesh drops out.
     """
-    box, series = StudyMesh(setup, dimension, TIME_BOXES[dimension]), []
-    for scheme in schemes:
+    box, series = StudyMesh(setup, dimension, TIME_BOXES[dimension]), list[ErrorSeries]()
+    for index, scheme in enumerate(schemes):
         form = box.form(scheme, EPSILON)
-        reference = _end_state(box, form, "bdf", np.ones(REFERENCE_STEPS))
-        for ts_type in ts_types:
-            series.append(ErrorSeries("time", scheme, ts_type, dimension, "L2", TIME_ORDERS[ts_type]))
-            for count in STEP_COUNTS:
-                state = _end_state(box, form, ts_type, np.resize(UNEVEN, count))
-                series[-1].add(WAVE_END / count, box.norms.l2(state - reference, 0.0))
-            progress(len(series) / (len(schemes) * len(ts_types)))
+        reference = _finished_run(box, form, "bdf", np.ones(REFERENCE_STEPS)).fields
+        for done, ts_type in enumerate(ts_types, start=index * len(ts_types) + 1):
+            runs = (_finished_run(box, form, ts_type, np.resize(UNEVEN, count)) for count in STEP_COUNTS)
+            errors, sizes = [run.distances(reference) for run in runs], [WAVE_END / count for count in STEP_COUNTS]
+            series += [
+                ErrorSeries(
+                    "time",
+                    scheme,
+                    ts_type,
+                    dimension,
+                    norm,
+                    TIME_ORDERS[ts_type],
+                    [*sizes],
+                    [one[norm] for one in errors],
+                )
+                for norm in errors[0]
+            ]
+            progress(done / (len(schemes) * len(ts_types)))
     return series
 
 
-def _end_state(box: StudyMesh, form: Form, ts_type: str, relative_sizes: Floats) -> Floats:
-    run = ForcedRun(box, form, ts_type, WAVE)
+def _finished_run(box: StudyMesh, form: Form, ts_type: str, relative_sizes: Floats) -> ForcedRun:
+    run = forced_run(box, form, ts_type, WAVE)
     for _ in run.steps_to((WAVE_END * relative_sizes.cumsum() / relative_sizes.sum()).tolist()):
         pass
-    return run.phi
+    return run

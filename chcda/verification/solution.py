@@ -19,19 +19,21 @@ MODES = {
     2: ((0.7, (1, 1)), (0.3, (2, 1)), (0.2, (0, 0))),
     3: ((0.7, (1, 1, 1)), (0.3, (2, 1, 1)), (0.2, (0, 0, 0))),
 }
+Modes = tuple[tuple[float, tuple[int, ...]], ...]
 
 
 class Profile:
-    """u and its derivatives at `points`, of shape (..., d)."""
+    """u and its derivatives at `points`, of shape (..., d). Other `modes` give another function of that kind."""
 
-    def __init__(self, points: Floats) -> None:
+    def __init__(self, points: Floats, modes: Modes | None = None) -> None:
         self._points, self._dimension = points, points.shape[-1]
+        self._modes = modes or MODES[self._dimension]
         self._waves: dict[tuple[int, int, int], Floats] = {}
 
     def __call__(self, *axes: int, laplacians: int = 0) -> Floats:
         """u, differentiated once along each of `axes`, under the given power of Δ."""
         total = np.zeros(self._points.shape[:-1])
-        for coefficient, numbers in MODES[self._dimension]:
+        for coefficient, numbers in self._modes:
             if all(numbers[axis] for axis in axes):
                 eigenvalue = -(math.pi**2) * sum(k**2 for k in numbers)
                 factors = (self._wave(axis, k, axes.count(axis)) for axis, k in enumerate(numbers) if k)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from chcda.support.reporter import Reporter
-from chcda.verification.forced import VARIABLE_MOBILITY, Progress, StudySetup
+from chcda.verification.forced import FLOW, VARIABLE_MOBILITY, Progress, StudySetup
 from chcda.verification.orders import ErrorSeries, space_study, time_study
 from chcda.verification.tables import order_tables, theorem_table
 from chcda.verification.theorem import LongRun, long_run
@@ -41,6 +41,10 @@ def plan_studies(
             chosen = ts_types[-1:] if (name, dimension) == ("space", 3) else ts_types
             run = functools.partial(study, bench, dimension, schemes, chosen)
             studies.append(Study(f"{name}, {dimension}D", costs[dimension] * len(schemes) * len(chosen), run))
+    for name, study, costs in kinds if "flow" in names else ():
+        for dimension in sorted(dimensions):
+            run = functools.partial(study, bench, dimension, [FLOW], ["bdf"])
+            studies.append(Study(f"{name}, flow, {dimension}D", 2 * costs[dimension], run))
     # The other studies are made once: the long run as near to the theorem's own setting as the options allow.
     dimension = min(dimensions)
     for name, study, costs in kinds if "mixed" in schemes and "mobility" in names else ():
