@@ -1,5 +1,6 @@
 """Which checks follow a run, a twin or a sweep, and what each is told of the problem."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -12,8 +13,9 @@ from chcda.assimilation.truth import Truth
 from chcda.assimilation.velocity_nudging import is_computed_flow
 from chcda.observations.batch import Feed
 from chcda.options.truth import own_options, with_truths_names
-from chcda.problem.defaults import numerics_of, omegas_of
+from chcda.problem.defaults import end_time_of, numerics_of, omegas_of
 from chcda.problem.experiment import Experiment
+from chcda.problem.flow_scales import SHARE_OF_A_SWING
 from chcda.problem.mesh_defaults import LARGEST_BOX
 from chcda.problem.problem import Problem
 from chcda.problem.trajectories import nudged_member, settled
@@ -71,4 +73,9 @@ def _resolution_check(problem: Problem, run: FollowedRun) -> Check:
 def _judged(problem: Problem, watched: Sequence[Truth | Member], name: str = "the mesh") -> JudgedMesh:
     material = problem.material
     advised_box = LARGEST_BOX["mixed"] * material.finest_length if material.free_energy.gaps else math.inf
-    return JudgedMesh(problem.form, watched, numerics_of(problem.settings), advised_box, name, problem.mesh_rtol)
+    mesh = JudgedMesh(problem.form, watched, numerics_of(problem.settings), advised_box, name, problem.mesh_rtol)
+    if (flow := problem.flow_scales) is None:
+        return mesh
+    is_fixed = problem.settings.ts_adapt_type == "none"
+    swing = flow.longest_step(end_time_of(problem.settings)) / SHARE_OF_A_SWING if is_fixed else math.inf
+    return dataclasses.replace(mesh, rate_of_flow=flow.rate, quickest_swing=swing)

@@ -31,23 +31,25 @@ def velocity_errors(form: TwoPhaseFlow, state: Floats, boxes: Floats) -> Floats:
     return functools.reduce(np.hypot, (local_errors(form.space, one, boxes) for one in components))
 
 
+def top_speed(form: TwoPhaseFlow, state: Floats) -> float:
+    """Collective. It is scaled."""
+    return math.sqrt(form.space.comm.allreduce((form.velocity(state) ** 2).sum(axis=1).max(initial=0), MPI.MAX))
+
+
+def crossing_rate(form: TwoPhaseFlow, state: Floats) -> float:
+    """Collective. How often in the user's unit of time the fastest fluid moves by ε."""
+    return top_speed(form, state) * form.speed / form.epsilon
+
+
 class FlowSizes:
     """What flows ask of the cells with these `boxes`. `in_interface` marks some of them. Methods are collective."""
 
     def __init__(self, form: TwoPhaseFlow, rtol: float, boxes: Floats, finest: float, least_speed: float) -> None:
         """`finest` is the box of interfaces."""
-        self._form, self._boxes, self._least_speed = form, boxes, max(least_speed, AT_REST)
+        self.form, self._boxes, self._least_speed = form, boxes, max(least_speed, AT_REST)
         self._allowed, small = ERROR_IN_TOLERANCES * rtol, SMALL_PART_OF_THE_DOMAIN[form.space.dimension]
         self._small = small * form.space.mesh.diameter
         self._small_in_an_interface = max(self._small, SMALL_BOXES_IN_AN_INTERFACE * finest)
-
-    def top_speed(self, state: Floats) -> float:
-        velocity = self._form.velocity(state)
-        return math.sqrt(self._form.space.comm.allreduce((velocity**2).sum(1).max(initial=0), MPI.MAX))
-
-    def crossing_rate(self, state: Floats) -> float:
-        """How often in the user's unit of time the fastest fluid moves by ε."""
-        return self.top_speed(state) * self._form.speed / self._form.epsilon
 
     def excesses(self, state: Floats, in_interface: Mask) -> Floats:
         """Each own cell's error, as a multiple of what it may have."""
@@ -58,11 +60,11 @@ class FlowSizes:
         """The size with which each own cell would have that error, if the flow is smooth there."""
         errors, volumes = self._errors_and_volumes(state, in_interface)
         errors = errors.clip(np.finfo(float).eps)
-        return self._boxes / np.minimum(np.cbrt(errors), (errors * volumes) ** (1 / (3 + self._form.space.dimension)))
+        return self._boxes / np.minimum(np.cbrt(errors), (errors * volumes) ** (1 / (3 + self.form.space.dimension)))
 
     def _errors_and_volumes(self, state: Floats, in_interface: Mask) -> tuple[Floats, Floats]:
         """As multiples of a large cell's allowed error, and of the volume from which a cell is large."""
-        allowed = self._allowed * max(self.top_speed(state), self._least_speed)
+        allowed = self._allowed * max(top_speed(self.form, state), self._least_speed)
         small = np.where(in_interface, self._small_in_an_interface, self._small)
-        volumes = (self._boxes / small) ** self._form.space.dimension
-        return velocity_errors(self._form, state, self._boxes) / allowed, volumes
+        volumes = (self._boxes / small) ** self.form.space.dimension
+        return velocity_errors(self.form, state, self._boxes) / allowed, volumes

@@ -10,6 +10,8 @@ It shows both how cells pin an interface, and how its tension varies on a graded
 
 Forces are taken along the normal at each vertex, and averaged along the interfaces over a given length. Shorter bumps
 relax quickly and delay nothing. The average does not reach from one drop to the next, so what drives ripening stays.
+
+Gravity moves a drop as a whole, however round it is. So the mesh's net force along gravity is set beside the buoyancy.
 """
 
 import functools
@@ -26,6 +28,7 @@ from chcda.fem.linears import LinearSpace
 from chcda.fem.nonlinear_integral import Region
 from chcda.fem.quadrature import simplex_rule
 from chcda.physics.cahn_hilliard.forms import Form
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.solvers.linear_elements import LinearElementSolver
 from chcda.support.arrays import Floats, Ints
 from chcda.support.native import kernel
@@ -49,6 +52,7 @@ class Forces:
     acting: float  # the root mean square of the force that moves them
     true: float  # that of the force that should
     lost: float  # the share of the true force that the mesh takes away; negative where it adds to it
+    lost_buoyancy: float = 0.0  # the share that it takes from the net pull of gravity on drops that are free to rise
 
 
 class MeshForce:
@@ -84,7 +88,28 @@ class MeshForce:
         of_acting, of_true, along = summed(
             space.comm, [shares @ acting**2, shares @ true**2, shares @ (true * spurious)]
         )
-        return Forces(math.sqrt(of_acting), math.sqrt(of_true), along / of_true if of_true > 0 else 0.0)
+        lost_buoyancy = 0.0
+        if (pull := self._pull()).any():
+            upward = normals @ pull / np.linalg.norm(pull)
+            upward -= summed(space.comm, [shares @ upward])[0]  # No drop can grow.
+            of_tension, of_mesh = summed(space.comm, [exact @ upward, (exact - discrete) @ upward])
+            buoyancy = float(np.linalg.norm(pull)) * self._lesser_phase(state) / total
+            freedom = np.clip(1 - abs(of_tension) / buoyancy, 0, 1) if buoyancy else 0.0  # A wall may bear a drop.
+            lost_buoyancy = float(freedom * abs(of_mesh) * buoyancy / (buoyancy**2 + of_true or 1.0))
+        return Forces(math.sqrt(of_acting), math.sqrt(of_true), along / of_true if of_true > 0 else 0.0, lost_buoyancy)
+
+    def _pull(self) -> Floats:
+        """The force of gravity on a volume of the phase of high φ, less that on the other, in the material's units."""
+        form = self._form
+        if not isinstance(form, TwoPhaseFlow):
+            return np.zeros(0)
+        low, high = form.fluid.density
+        return (high - low) / form.material.energy_scale * np.array(form.fluid.gravity)
+
+    def _lesser_phase(self, state: Floats) -> float:
+        """The volume of the phase that there is less of."""
+        mean = self._space.mean(np.sign(state[self._form.layout.leading]))
+        return max(1 - abs(mean), 0.0) * self._space.measure / 2
 
     def _averaged(self, load: Floats, shares: Floats, rounds: int) -> Floats:
         """The potential of a load after so many rounds of averaging, less its mean, which moves no interface."""

@@ -4,11 +4,13 @@ The mesh changes when an interface has crossed its margin, or when needless cell
 
 Cells that give an interface its energy may still pin it, if the force that drives it is weak, as between two drops of
 nearly one size. The verdict `resolved` measures the share of that force which the mesh takes away. Where that is
-notable, all interfaces get one more bisection, until they are driven strongly again.
+notable, all interfaces get one more bisection, until they are driven strongly again. So do those that a flow has
+drawn thin.
 """
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +21,7 @@ from chcda.fem.cell_sizes import WantedSizes
 from chcda.mesh.builtin import FEWEST_PERIODIC_CELLS
 from chcda.mesh.geometry import boxes
 from chcda.physics.cahn_hilliard.forms import Form
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.stepping.levels import Levels
 from chcda.support.arrays import Floats
 from chcda.support.parallel import on_any_rank
@@ -43,6 +46,9 @@ FADED = 0.03
 NOTABLE_LOSS = {2: 0.01, 3: 0.025}
 # They may give it up below this share, since a bisection divides the loss by about ten.
 SLIGHT_LOSS = 0.002
+# They also get one above the first roughness, and keep it down to the second. It is 0.5 in the usual finest boxes, a
+# bisection of triangles halves it, and the verdict fails at 1.2.
+THINNED, RESTORED = 0.9, 0.35
 
 # A built-in mesh is chosen to end at this part of the finest box, which leaves room for the errors of the tails.
 AIMED_SHARE = 0.9
@@ -158,10 +164,12 @@ class MeshPolicy:
         looks = [(one.lag, one.last) for one in records if one.last and one.last.age > self._last.judged_age]
         looks = [(lag, seen) for lag, seen in looks if seen.has_interfaces]
         # A loss that swings as an interface crosses the cells adds up to no lag.
-        if any(min(lag, abs(seen.lost_speed)) > loosening * NOTABLE_LOSS[form.space.dimension] for lag, seen in looks):
+        loss = max((min(lag, abs(seen.lost_speed)) for lag, seen in looks), default=0.0)
+        roughness = max((seen.roughness for _, seen in looks), default=0.0) if isinstance(form, TwoPhaseFlow) else 0.0
+        if loss > loosening * NOTABLE_LOSS[form.space.dimension] or roughness > math.sqrt(loosening) * THINNED:
             return min(depth + 1, form.space.dimension)
         is_driven = all(seen.eventfulness == 1 and abs(seen.lost_speed) < loosening * SLIGHT_LOSS for _, seen in looks)
-        return max(depth - 1, 0) if looks and is_driven else depth
+        return max(depth - 1, 0) if looks and is_driven and roughness < RESTORED else depth
 
     def _gauge_of(self, form: Form, depth: int) -> SizeGauge:
         rtol = self.rtol / 2 ** (ORDER[form.name] * depth / form.space.dimension)

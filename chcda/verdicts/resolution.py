@@ -18,6 +18,7 @@ import numpy as np
 
 from chcda.fem.roughness import roughness_indicators
 from chcda.physics.cahn_hilliard.forms import Form
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.support.arrays import Floats
 from chcda.support.parallel import summed
 from chcda.support.runtime import MPI, logged
@@ -43,6 +44,8 @@ FAINT = 1e-3
 ROUND_OFF = 1e-13
 # Forces are averaged over at least this many ε, which is across the whole interface.
 LEAST_AVERAGING = 2.5
+# A computed flow relaxes bumps of so many ε, however slow diffusion is. A judgement, tried on drops that oscillate.
+REACH_OF_A_FLOW = 5.0
 # Cells within this part of the roughest count as equally rough, since mirror images differ by round-off.
 NEARLY_ROUGHEST = 0.99
 
@@ -106,7 +109,11 @@ class ResolutionRecord:
 
     def concluded(self) -> "ResolutionRecord":
         """The record with its last sample judged too. A tension that is far off spoils even a state at rest."""
-        return self._judged(self.tension_integral / (self.last.age - self.start)) if self.last else self
+        return self._judged(self.tension_error) if self.last else self
+
+    @property
+    def tension_error(self) -> float:
+        return self.tension_integral / (self.last.age - self.start) if self.last else 0.0
 
 
 def _power_law(law: tuple[float, int], roughness: float) -> float:
@@ -120,6 +127,7 @@ class ResolutionGauge:
         self._form, self._space, self._iterative = form, form.space, iterative
         gaps = [(high - low) / form.material.half_gap for low, high in form.material.free_energy.gaps]
         self._span_of_interfaces = SEPARATED * min(gaps, default=math.inf)
+        self._least_reach = REACH_OF_A_FLOW if isinstance(form, TwoPhaseFlow) and form.given is None else 0.0
 
     @functools.cached_property
     def _mesh_force(self) -> MeshForce:
@@ -151,11 +159,14 @@ class ResolutionGauge:
         the law of Mullins and Sekerka. Once ℓ is the domain's diameter, there is nothing more to wait for.
         """
         epsilon = self._form.epsilon
-        reach = min((age / 2) ** (1 / 3), self._space.mesh.diameter / epsilon)
+        reach = min(max((age / 2) ** (1 / 3), self._least_reach), self._space.mesh.diameter / epsilon)
         forces = self._mesh_force.forces(state, epsilon * max(reach, LEAST_AVERAGING))
         true, acting = (2 * force * reach**2 for force in (forces.true, forces.acting))  # as distances, in ε
         # The root lets a slight drift count that the mesh has stopped altogether, since ripening would feed on it.
-        return forces.lost * true**2 / (true**2 + AT_REST**2), math.sqrt(max(true, acting) / EVENTFUL_DISTANCE)
+        lost = forces.lost * true**2 / (true**2 + AT_REST**2)
+        eventfulness = math.sqrt(max(true, acting) / EVENTFUL_DISTANCE)
+        is_held = forces.lost_buoyancy > abs(lost) * min(eventfulness, 1.0)
+        return (forces.lost_buoyancy, 1.0) if is_held else (lost, eventfulness)
 
     def _roughest(self, jumps: Floats) -> tuple[tuple[float, ...], float]:
         """The centre of the roughest cell, and the side of a box of 4 such triangles or 6 such tetrahedra."""

@@ -1,5 +1,7 @@
 """The verdict `resolved`: when to look at a run's states, and what to say of the mesh. resolution.py has the method.
 
+With a flow it also judges the velocity and any fixed steps, by flow_resolution.py.
+
 The verdict is an estimate and no bound. It does not see a detail of the start that lies between the nodes, nor the
 error of a polygon that stands for a curved wall. A nudged run is judged as if it were free.
 """
@@ -13,10 +15,12 @@ from typing import Any
 from chcda.assimilation.trajectory_set import Member
 from chcda.assimilation.truth import Truth
 from chcda.physics.cahn_hilliard.forms import Form
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.solvers.linear_elements import are_too_many_to_factor
 from chcda.stepping.step_size import Clock
 from chcda.verdicts.advice import Numerics
 from chcda.verdicts.check import Check, FollowedRun
+from chcda.verdicts.flow_resolution import FlowGauge, FlowRecord
 from chcda.verdicts.resolution import ResolutionGauge, ResolutionRecord, ResolutionSample
 from chcda.verdicts.size_gauge import DEFAULT_RTOL
 from chcda.verdicts.verdict import RESOLVED, Verdict
@@ -48,6 +52,8 @@ ADAPTIVE_AGE_FACTOR, STEPS_OF_A_SOONER_LOOK = 1.1, 30
 LEAST_REFINEMENT = 1.5
 # An advised -mesh_rtol is at least this many times smaller, which bisects the finest triangles once more.
 LEAST_TIGHTENING = 4
+# Roughness stops growing once cells have lost an interface or a layer, so then they are advised to be half as large.
+REFINEMENT_OF_THE_THINNED, TIGHTENING_FOR_A_FLOW = 2.0, 16
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,8 @@ class JudgedMesh:
     advised_box: float  # the side of a box that resolves this material's interfaces
     name: str = "the mesh"
     mesh_rtol: float | None = None  # if the mesh adapts
+    rate_of_flow: float = 0.0  # at which it moves an interface by its own length
+    quickest_swing: float = math.inf  # the time in which a flow's formulas rise and fall, if steps are fixed
 
 
 class ResolutionCheck(Check):
@@ -76,25 +84,41 @@ class ResolutionCheck(Check):
         self.records = [ResolutionRecord(self._age(run.first.time)) for _ in self._watched]
         if stored:
             self._last_step, self.records = stored["step"], list(map(ResolutionRecord.restored, stored["records"]))
+        self._flow_gauge = FlowGauge(self.form, self._start) if isinstance(self.form, TwoPhaseFlow) else None
+        self._flows = [FlowRecord(run.first.time) for _ in self._watched if self._flow_gauge]
+        if stored and "flows" in stored:
+            self._flows = list(map(FlowRecord.restored, stored["flows"]))
 
     def _age(self, time: float) -> float:
         return (time - self._start) * self._rate
 
     def follow(self, clock: Clock) -> None:
-        self._clock, age, last, due = clock, self._age(clock.time), self.records[0].last, FIRST_AGE
+        self._clock, age, last = clock, self._age(clock.time), self.records[0].last
+        due = FIRST_AGE / max(self._mesh.rate_of_flow / self._rate, 1.0)
         if last is not None:
             is_early = age < EARLY_SHARE * self._age(self._run.schedule.end_time) < math.inf
-            due = last.age * (LARGER_AGE_FACTOR if is_early or last.roughness < SMOOTH else AGE_FACTOR)
+            is_smooth = last.roughness < SMOOTH and not self._flows
+            due = last.age * (LARGER_AGE_FACTOR if is_early or is_smooth else AGE_FACTOR)
             if self._mesh.mesh_rtol and not is_early and clock.step >= self._last_step + STEPS_OF_A_SOONER_LOOK:
                 due = last.age * ADAPTIVE_AGE_FACTOR
         if age >= due and clock.step >= self._last_step + FEWEST_STEPS_BETWEEN:
-            self._last_step, self.records = clock.step, self._with_the_present()
+            self._last_step, (self.records, self._flows) = clock.step, self._with_the_present()
 
-    def _with_the_present(self) -> list[ResolutionRecord]:
+    def _with_the_present(self) -> tuple[list[ResolutionRecord], list[FlowRecord]]:
         age = self._age(self._clock.time)
-        return [
+        records = [
             record.with_sample(self._gauge.sample(one.levels.states[0], age), self.form.name)
             for one, record in zip(self._watched, self.records)
+        ]
+        if self._flow_gauge is None:
+            return records, []
+        # Readings make a state jump, which would pass for an error of its step. They also make up for such errors.
+        are_free = (not isinstance(one, Member) or one.feed is None for one in self._watched)
+        return records, [
+            flow.with_sample(
+                self._flow_gauge.sample(one.levels, is_free and not self._run.schedule.adaptivity), self._rate
+            )
+            for one, flow, is_free in zip(self._watched, self._flows, are_free)
         ]
 
     def note_refinement(self) -> None:
@@ -102,32 +126,63 @@ class ResolutionCheck(Check):
         self.records = [record.after_refinement() for record in self.records]
 
     def state(self) -> dict[str, Any]:
-        return {"step": self._last_step, "records": [dataclasses.asdict(record) for record in self.records]}
+        state = {"step": self._last_step, "records": [dataclasses.asdict(record) for record in self.records]}
+        return state | ({"flows": [dataclasses.asdict(flow) for flow in self._flows]} if self._flows else {})
 
     def conclude(self) -> Verdict:
-        records = self._with_the_present() if self._clock.step > self._last_step else self.records
+        is_new = self._clock.step > self._last_step
+        records, flows = self._with_the_present() if is_new else (self.records, self._flows)
         record = max((record.concluded() for record in records), key=lambda record: record.worst_error)
-        worst, error = record.worst, record.worst_error
-        figures: dict[str, Any] = {"error_estimate": error, "threshold": THRESHOLD}
+        worst, errors = record.worst, self._errors(record, flows)
+        cause = max(errors, key=errors.__getitem__)
+        figures: dict[str, Any] = {"error_estimate": errors[cause], "threshold": THRESHOLD}
         if worst is None:
             return Verdict(RESOLVED, True, "no step was taken, so the mesh has changed nothing", "", figures)
         time = self._start + worst.age / self._rate
         figures = {"time": time, "place": worst.place, "box": worst.box} | figures
-        if error <= THRESHOLD:
-            amount = "less than 0.1%" if error < 0.001 else f"about {100 * error:.1g}%"
-            return Verdict(RESOLVED, True, f"{self._mesh.name} shifts the times of events by {amount}", "", figures)
-        reason = (
-            f"by t = {time:.4g} {self._mesh.name} has shifted the times of events by roughly {error:.0%}, or has "
-            "frozen them"
-        )
-        return Verdict(RESOLVED, False, reason, self._advice(worst), figures)
+        figures |= {"cause": cause, "errors": errors} if flows else {}
+        if failed := [name for name, error in errors.items() if error > THRESHOLD]:
+            is_thinned = bool(flows) and record.tension_error > THRESHOLD
+            reason = "; ".join(self._reason(name, errors[name], time, is_thinned) for name in failed)
+            return Verdict(RESOLVED, False, reason, self._advice(failed, worst, is_thinned), figures)
+        amount = "less than 0.1%" if errors[cause] < 0.001 else f"about {100 * errors[cause]:.1g}%"
+        effect = "and the steps change the flow" if flows else "shifts the times of events"
+        return Verdict(RESOLVED, True, f"{self._mesh.name} {effect} by {amount}", "", figures)
 
-    def _advice(self, worst: ResolutionSample) -> str:
+    def _errors(self, record: ResolutionRecord, flows: Sequence[FlowRecord]) -> dict[str, float]:
+        """The errors by their causes. The mesh's two add up, and the larger takes the blame."""
+        errors = {"interfaces": record.worst_error}
+        if not flows:
+            return errors
+        errors["velocity"] = max(one.error_of_the_mesh for one in flows)
+        errors[max(errors, key=errors.__getitem__)] = math.hypot(*errors.values())
+        is_skipped = self._mesh.numerics.step > self._mesh.quickest_swing
+        return errors | {"steps": 1.0 if is_skipped else min(max(one.error_of_the_steps for one in flows), 1.0)}
+
+    def _reason(self, cause: str, error: float, time: float, is_thinned: bool) -> str:
+        mesh = self._mesh.name
+        if cause == "steps":
+            return f"the steps are too long for the flow, and change it by roughly {error:.0%}"
+        if cause == "velocity":
+            return f"the flow has layers or eddies too thin for {mesh}, so its velocity is off by {error:.0%} or more"
+        if is_thinned:
+            return f"the interfaces in this flow are too thin for {mesh}, so their energy is off by roughly {error:.0%}"
+        return f"by t = {time:.4g} {mesh} has shifted the times of events by roughly {error:.0%}, or has frozen them"
+
+    def _advice(self, failed: list[str], worst: ResolutionSample, is_thinned: bool) -> str:
         numerics, refinement = self._mesh.numerics, max(worst.box / self._mesh.advised_box, LEAST_REFINEMENT)
-        scheme = " -scheme mixed" if self.form.name == "c0ip" else ""
+        if is_thinned:
+            refinement = REFINEMENT_OF_THE_THINNED * max(worst.box / self._mesh.advised_box, 1.0)
+        further = " -scheme mixed" * (self.form.name == "c0ip") + " -ts_adapt_type basic" * ("steps" in failed)
+        if failed == ["steps"]:
+            return f"Run it again with{further}"
         if rtol := self._mesh.mesh_rtol:
-            return f"Run it again with -mesh_rtol {min(rtol / LEAST_TIGHTENING, DEFAULT_RTOL):.2g}{scheme}"
-        options = numerics.finer_mesh(refinement) + scheme
+            tightening = TIGHTENING_FOR_A_FLOW if is_thinned or "velocity" in failed else LEAST_TIGHTENING
+            return f"Run it again with -mesh_rtol {min(rtol / tightening, DEFAULT_RTOL):.2g}{further}"
+        further += " -mesh_adapt" * ("velocity" in failed)  # The errors do not show how thin a missed layer is.
+        if "interfaces" not in failed:
+            return f"Run it again with{further}"
+        options = numerics.finer_mesh(refinement) + further
         if numerics.grid:
             return f"Run it again with {options}"
         where = ", ".join(f"{x:.3g}" for x in worst.place)
@@ -135,6 +190,10 @@ class ResolutionCheck(Check):
             f"Make the cells {refinement:.2g} times smaller wherever the solution varies, first of all near ({where}). "
             f"Or run it again with {options}"
         )
+
+
+def _amount(error: float) -> str:
+    return "less than 0.1%" if error < 0.001 else f"about {100 * error:.1g}%"
 
 
 class TwoMeshesCheck(Check):

@@ -29,7 +29,7 @@ from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.stepping.levels import Levels
 from chcda.support.arrays import Floats, Mask
 from chcda.support.runtime import MPI
-from chcda.verdicts.flow_gauge import FlowSizes
+from chcda.verdicts.flow_gauge import FlowSizes, crossing_rate, top_speed
 
 DEFAULT_RTOL = 5e-4
 # The finest box at that tolerance, in the material's finest length, by form and dimension. With the mixed form, a thin
@@ -152,7 +152,7 @@ class SizeGauge:
         if self._flow is None:
             return SizeLimits(sizes, span)
         of_flow = self._flow.limits(levels.states[0], self._is_steep(values)).clip(boxes / LOCATING_FACTOR)
-        return SizeLimits(sizes, span, of_flow, self._flow.top_speed(levels.states[0]))
+        return SizeLimits(sizes, span, of_flow, top_speed(self._flow.form, levels.states[0]))
 
     def graded(self, limits: Sequence[SizeLimits], may_coarsen: bool) -> WantedSizes:
         """The sizes that suit all of these trajectories."""
@@ -186,7 +186,7 @@ class SizeGauge:
         rate = self.form.material.rate
         if self._flow is not None:
             # In several steps a flow carries an interface past the whole of its tail, which then shows no speed.
-            steps, rate = 1, max(rate, self._flow.crossing_rate(levels.states[0]))
+            steps, rate = 1, max(rate, crossing_rate(self._flow.form, levels.states[0]))
         change = self._space.with_ghosts(levels.phi() - levels.phi(steps))[self._nodes.T].mean(axis=0) / steps
         step = (levels.times[0] - levels.times[steps]) / steps * rate
         coming = (high - low < FLAT * self._least_gap) * change * max(STEPS_IN_A_MARGIN, FORESIGHT / step)

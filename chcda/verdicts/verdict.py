@@ -21,6 +21,7 @@ class Question:
     reason_key: str = "reason"
     section: str | None = None  # the key under which the figures stand, if they are not beside the answer
     is_dated: bool = False  # whether the answer holds only for the state at the figure `time`
+    by_cause: Mapping[str, str] = field(default_factory=dict)  # other sentences for a no, by its figure `cause`
 
 
 RESOLVED = Question(
@@ -29,6 +30,7 @@ RESOLVED = Question(
     {True: "resolved", False: "NOT resolved"},
     {True: "The mesh resolves the solution", False: "The mesh does not resolve the solution"},
     section="resolution",
+    by_cause={"steps": "The steps do not resolve the solution"},
 )
 RECOVERED = Question(
     "recovered",
@@ -86,7 +88,8 @@ class Verdict:
 
     @property
     def statement(self) -> str:
-        return self.question.statements[self.answer]
+        usual = self.question.statements[self.answer]
+        return usual if self.answer else self.question.by_cause.get(str(self.figures.get("cause")), usual)
 
     def entries(self) -> dict[str, Any]:
         """The verdict's part of report.json."""
