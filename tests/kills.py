@@ -35,7 +35,14 @@ ADAPTIVE_MESHES = (
     f"twin {THIN} -mesh_length 0.6,0.125 -truth_epsilon 0.012 -truth_initial tanh((0.05-hypot(x-.2,y))/0.017) "
     "-initial -1 -sensors_grid 12 -ts_adapt_type none -ts_dt 1e-3 -observations_out DIR/read.h5",
 )
-CASES = {"all": FIXED_MESHES + ADAPTIVE_MESHES, "fixed": FIXED_MESHES, "adaptive": ADAPTIVE_MESHES}
+# A light drop in a liquid that a lid stirs, on a mesh that follows both.
+FLOWS = (
+    "run -mesh_adapt -mesh_rtol 3e-3 -epsilon 0.02 -ts_max_steps 60 -output_interval 2 -mesh_length 0.5 -mobility 1e-3 "
+    "-viscosity 0.02,0.01 -density 2,1 -gravity 0,-1 -wall_velocity_x top=1 -wall_slip bottom -ts_adapt_type none "
+    "-ts_dt 0.01 -snes_stol 1e-10 -initial tanh((0.1-hypot(x-.25,y-.3))/0.028)",
+)
+CASES = {"fixed": FIXED_MESHES, "adaptive": ADAPTIVE_MESHES, "flow": FLOWS}
+CASES["all"] = sum(CASES.values(), ())
 MOST_KILLS_OF_A_RUN = 14
 # A job is killed within so many steps. Those of an adaptive run must between them reach its changes of mesh.
 MOST_STEPS, MOST_ADAPTIVE_STEPS = 3, 10

@@ -63,6 +63,10 @@ class MeshForce:
         self._potential = ChemicalPotential(form, self._linears, iterative)
         self._average = LinearElementSolver(self._linears, iterative)
         self._boundary = Region.of_facets(wall_facets(form.space), DEGREE)
+        # The force of gravity on a volume of the phase of high φ, less that on the other, in the material's units.
+        self._pull = np.zeros(0)
+        if isinstance(form, TwoPhaseFlow):
+            self._pull = np.diff(form.fluid.density) * np.array(form.fluid.gravity) / form.material.energy_scale
 
     def forces(self, state: Floats, length: float) -> Forces:
         """The forces, averaged along the interfaces over that length."""
@@ -89,27 +93,23 @@ class MeshForce:
             space.comm, [shares @ acting**2, shares @ true**2, shares @ (true * spurious)]
         )
         lost_buoyancy = 0.0
-        if (pull := self._pull()).any():
-            upward = normals @ pull / np.linalg.norm(pull)
-            upward -= summed(space.comm, [shares @ upward])[0]  # No drop can grow.
-            of_tension, of_mesh = summed(space.comm, [exact @ upward, (exact - discrete) @ upward])
-            buoyancy = float(np.linalg.norm(pull)) * self._lesser_phase(state) / total
-            freedom = np.clip(1 - abs(of_tension) / buoyancy, 0, 1) if buoyancy else 0.0  # A wall may bear a drop.
-            lost_buoyancy = float(freedom * abs(of_mesh) * buoyancy / (buoyancy**2 + of_true or 1.0))
+        if self._pull.any():
+            upward = normals @ self._pull / np.linalg.norm(self._pull)
+            lost_buoyancy = self._lost_buoyancy(state, total, shares, upward, exact - discrete, of_true)
         return Forces(math.sqrt(of_acting), math.sqrt(of_true), along / of_true if of_true > 0 else 0.0, lost_buoyancy)
 
-    def _pull(self) -> Floats:
-        """The force of gravity on a volume of the phase of high φ, less that on the other, in the material's units."""
-        form = self._form
-        if not isinstance(form, TwoPhaseFlow):
-            return np.zeros(0)
-        low, high = form.fluid.density
-        return (high - low) / form.material.energy_scale * np.array(form.fluid.gravity)
-
-    def _lesser_phase(self, state: Floats) -> float:
-        """The volume of the phase that there is less of."""
-        mean = self._space.mean(np.sign(state[self._form.layout.leading]))
-        return max(1 - abs(mean), 0.0) * self._space.measure / 2
+    def _lost_buoyancy(
+        self, state: Floats, total: float, shares: Floats, upward: Floats, spurious: Floats, of_true: float
+    ) -> float:
+        """`upward` is the normal's part along gravity. Buoyancy counts little if the true force is far larger."""
+        space = self._space
+        # The mean is 0 on a drop that is free to rise, and at least 1/2 on a half drop that sits on a wall.
+        mean = summed(space.comm, [shares @ upward])[0]
+        net = summed(space.comm, [spurious @ (upward - mean)])[0]
+        lesser_phase = (1 - abs(space.mean(np.sign(state[self._form.layout.leading])))) * space.measure / 2
+        if not (buoyancy := np.linalg.norm(self._pull) * lesser_phase / total) > 0:
+            return 0.0
+        return float(max(1 - 2 * abs(mean), 0) * abs(net) * buoyancy / (buoyancy**2 + of_true))
 
     def _averaged(self, load: Floats, shares: Floats, rounds: int) -> Floats:
         """The potential of a load after so many rounds of averaging, less its mean, which moves no interface."""
