@@ -211,6 +211,10 @@ class Physics(abc.ABC):
         """The fastest of the small disturbances of a state, which steps must follow however small it is."""
         return Growth()
 
+    def quality_of_waves(self, state: Floats, step: float) -> float:
+        """The frequency over the rate of decay, for the least damped wave that turns by a radian in this step."""
+        return 0.0
+
     def ripple_share(self, spread: float) -> float:
         """The part of the tolerances that holds for a leading field with this standard deviation, if it is less."""
         return math.inf

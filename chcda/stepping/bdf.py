@@ -2,7 +2,7 @@
 
 The formula of order k takes ∂φ/∂t from the polynomial through the new state and the last k. See Hairer, Nørsett and
 Wanner, "Solving Ordinary Differential Equations I", section III.5. A gradient flow has real eigenvalues, for which all
-orders up to 5 are stable.
+orders up to 5 are stable. A flow has waves, which orders above 2 can make grow, and error_control.py sees to that.
 """
 
 import math

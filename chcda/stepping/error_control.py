@@ -33,6 +33,9 @@ LONGEST_HARMLESS_MISS = 0.1
 MOST_HARMLESS_MISSES = 1000
 # A step within this factor of the shortest counts as the shortest, since landings stretch steps a little.
 NEARLY = 1.1
+# BDF of order 5 damps a wave at any step if its frequency is below 1.3 times its rate of decay. It is least stable
+# where the wave turns by some 4 radians. A wave that turns by one is longer, and has about 4 times that ratio.
+HIGHEST_STABLE_QUALITY = 5.0
 # The solver may leave this part of the allowed error.
 SOLVERS_SHARE = 0.3
 # It may leave at most this part of the change in a step.
@@ -145,7 +148,17 @@ class ErrorControl:
         weights = np.array([bdf.error_weights(levels.times, order) for order in orders])
         cap = self._cap(levels.spread()[0], levels.supplied.last)
         local = self._physics.norm.scaled_errors(weights, levels.states, self.accuracy.atol, self.accuracy.rtol, cap)
-        return dict(zip(orders, np.maximum(local, self._growth_errors(levels, orders)).tolist()))
+        errors = np.max([local, self._growth_errors(levels, orders), self._instabilities(levels, orders)], axis=0)
+        return dict(zip(orders, errors.tolist()))
+
+    def _instabilities(self, levels: Levels, orders: range) -> list[float]:
+        """What passes for an error, so that an order which is not A-stable keeps to steps in which no wave grows.
+
+        Such a wave would grow to the tolerance, and hold the steps short for ever. It refuses no step.
+        """
+        step = (levels.times[0] - levels.times[1]) * self._time_scale
+        share = min(self._physics.quality_of_waves(levels.states[0], step) / HIGHEST_STABLE_QUALITY, 1.0)
+        return [share ** (order + 1) if order > bdf.FIXED_ORDER else 0.0 for order in orders]
 
     def _first_order_error(self, before: Levels, after: Levels, middle: Levels | None) -> float:
         norm, new, old = self._physics.norm, after.states[0], before.states[0]

@@ -62,6 +62,22 @@ class Fluid:
         inertia, friction = sum(self.moving_density) / 2 / radius, sum(self.viscosity) / 2 / radius**2 + self.drag
         return 2 * force / (friction + math.sqrt(friction**2 + 4 * inertia * force))
 
+    def quality_of_waves(self, material: Material, speed: float, step: float) -> float:
+        """The largest ratio of frequency to damping among waves of the frequency 1/`step`, in a flow of this speed.
+
+        A wave that moves at U has the wavenumber k = 1/(U step). Ripples of c are carried, and damped by diffusion.
+        With inertia there are eddies, and waves of tension and of gravity too, which viscosity and drag damp.
+        """
+        square = (speed * step) ** 2
+        quality = square**2 / (step * material.diffusivity * (square + material.epsilon**2))
+        if not self.has_inertia:
+            return quality
+        tension = material.energy_scale * material.epsilon
+        buoyancy = abs(self.density[1] - self.density[0]) * math.hypot(*self.gravity)
+        fastest = max(speed, (tension * step / sum(self.density)) ** (1 / 3), buoyancy * step / sum(self.density))
+        frictions = [eta / (fastest**2 * step) + self.drag * step for eta in self.viscosity]
+        return max(quality, *(rho / one if one else math.inf for rho, one in zip(self.density, frictions)))
+
 
 @dataclass(frozen=True)
 class Coefficients:

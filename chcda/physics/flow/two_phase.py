@@ -32,7 +32,7 @@ from chcda.physics.terms import TermSum
 from chcda.support.arrays import Floats, Ints
 from chcda.support.errors import InputError, Warn
 from chcda.support.parallel import summed
-from chcda.support.runtime import PETSc
+from chcda.support.runtime import MPI, PETSc
 
 
 class TwoPhaseFlow(Mixed):
@@ -122,6 +122,10 @@ class TwoPhaseFlow(Mixed):
         own = self.momentum.kernels.squares_of_speed(Coefficients(density=self.fluid.moving_density), fields)
         squares, weighted = summed(self.space.comm, own).tolist()
         return self.speed * (max(squares, 0) / self.space.measure) ** 0.5, self.speed**2 * weighted / 2
+
+    def quality_of_waves(self, state: Floats, step: float) -> float:
+        fastest = self.space.comm.allreduce(float(abs(self.velocity(state)).max(initial=0)), MPI.MAX)
+        return self.fluid.quality_of_waves(self.material, self.speed * fastest, step / self.time_scale)
 
     # A step
 
