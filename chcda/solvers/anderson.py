@@ -57,8 +57,13 @@ class Anderson:
     iterations, so that PETSc's monitors and viewers show each solve in one piece, as if it had been alone.
     """
 
-    def __init__(self, norm: NodalNorm, keeps_iterates: bool) -> None:
-        """It `keeps_iterates` of a solve in lockstep if a monitor wants more of them than their norms."""
+    def __init__(self, norm: NodalNorm, keeps_iterates: bool, warms_up: bool = False) -> None:
+        """It `keeps_iterates` of a solve in lockstep if a monitor wants more of them than their norms.
+
+        It `warms_up` if an error in a field that the norm leaves out shows only in the next correction. The first one
+        may then be small by mistake, so it cannot end a solve, and is not mixed with the others.
+        """
+        self._unjudged = int(warms_up)
         self._mixer, self._count, self._keeps_iterates = norm.mixer(DEPTH), norm.count, keeps_iterates
         self._correction: PETSc.Vec | None = None
         self._iterates: list[Floats] = []
@@ -130,8 +135,10 @@ class Anderson:
         """Moves x, whose correction is P⁻¹F(x), to the next iterate. Returns the reason to stop there, or 0."""
         if self.improve is not None:
             self.improve(correction)
-        self.norms.append(math.sqrt(self._mixer.advance(x, correction, first=not self.norms) / self._count))
-        return _converged_reason(self.norms, limits, self.tolerance)
+        norms, unjudged = self.norms, self._unjudged
+        norms.append(math.sqrt(self._mixer.advance(x, correction, first=len(norms) <= unjudged) / self._count))
+        reason = _converged_reason([max(norms[: 1 + unjudged]), *norms[1:]], limits, self.tolerance)
+        return reason if len(norms) > unjudged else min(reason, 0)
 
 
 def has_stalled(norms: list[float], patience: int) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 from chcda.physics.base import TimeTerms
 from chcda.solvers.anderson import Anderson, Reason, Tolerance
 from chcda.solvers.direct import Direct
-from chcda.solvers.flow_blocks import Preconditioner
+from chcda.solvers.flow_blocks import FlowBlocks, Preconditioner
 from chcda.solvers.interface_motion import LAST_GAIN, InterfaceMotion
 from chcda.solvers.jacobian import Jacobian
 from chcda.solvers.multigrid import require_room_for_hypre
@@ -75,7 +75,11 @@ class NonlinearSolver:
             not altered,
             CorrectionTest(self._physics.solver_norm, PATIENCE if altered else None),
         )
-        self._anderson = Anderson(self._physics.solver_norm, keeps_iterates=not prefix and is_watched(WANTS_VECTORS))
+        self._anderson = Anderson(
+            self._physics.solver_norm,
+            keeps_iterates=not prefix and is_watched(WANTS_VECTORS),
+            warms_up=isinstance(preconditioner, FlowBlocks),  # A sweep's flow feels the μ of the last.
+        )
         dm = self._physics.layout.new_dm()
         self._x, self._rescues = dm.createGlobalVec(), rescues
         self._x.setName("unknowns")
