@@ -210,14 +210,19 @@ def _krylov(product: _Product, operators: Operators, cycles: WoodburyCycles, pre
     ksp.setTolerances(rtol=LOOSENESS if operators.lagged is None else LAGGED_LOOSENESS, max_it=MOST_ITERATIONS)
     ksp.getPC().setType(PETSc.PC.Type.PYTHON)
     ksp.getPC().setPythonContext(scaled)
-    ksp.setConvergenceTest(functools.partial(_test, layout.new_vec(), layout))
+    ksp.setConvergenceTest(functools.partial(judge_by_the_solution, layout.new_vec(), layout, LEAST_SHARE_OF_PHI))
     with defaults(prefix, KRYLOV_DEFAULTS):
         ksp.setFromOptions()
     return ksp
 
 
-def _test(solution: PETSc.Vec, layout: FieldLayout, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-    """The inner KSP's convergence test: the preconditioned residual must be a small share of the solution so far."""
+def judge_by_the_solution(
+    solution: PETSc.Vec, layout: FieldLayout, share: float, ksp: PETSc.KSP, iteration: int, norm: float
+) -> int:
+    """An inner KSP's convergence test: the preconditioned residual must be a small part of the solution so far.
+
+    In that, the auxiliary fields count only with this `share`. `solution` is written over.
+    """
     looseness, _, _, most_iterations = ksp.getTolerances()
     if not math.isfinite(norm):
         return NOT_FINITE
@@ -226,8 +231,8 @@ def _test(solution: PETSc.Vec, layout: FieldLayout, ksp: PETSc.KSP, iteration: i
     if iteration == 0:
         return ITERATING
     ksp.buildSolution(solution)
-    squares = np.array([part @ part for part in (layout.of(solution.array_r, name) for name in layout.names)])
-    squares = summed(ksp.getComm().tompi4py(), squares)
-    if norm <= looseness * math.sqrt(squares[0] + LEAST_SHARE_OF_PHI**2 * squares[-1]):
+    parts = ([layout.of(solution.array_r, name) for name in names] for names in (layout.primary, layout.auxiliary))
+    squares = summed(ksp.getComm().tompi4py(), [sum(part @ part for part in kind) for kind in parts])
+    if norm <= looseness * math.sqrt(squares[0] + share**2 * squares[1]):
         return CONVERGED
     return TOO_MANY_ITERATIONS if iteration >= most_iterations else ITERATING

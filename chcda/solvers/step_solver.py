@@ -133,9 +133,12 @@ class StepSolver:
 
     def approximate_inverse(self, residual: Floats) -> Floats:
         """P⁻¹ times a residual, for the last step."""
-        if self.has_fallback or self._has_sound_preconditioner:
-            return self._default_solver.approximate_inverse(residual)
-        return self._user_solver.true_inverse(residual)
+        is_sound, counted = self.has_fallback or self._has_sound_preconditioner, self.effort.flow_iterations
+        correction = (self._default_solver.approximate_inverse if is_sound else self._user_solver.true_inverse)(
+            residual
+        )
+        self.effort.flow_iterations = counted  # Like the cycles, those of a check are no part of the steps' work.
+        return correction
 
     def solve_with_jacobian(self, shift: float, state: Floats, columns: Floats) -> None:
         """Multiplies each column by the inverse of the last step's Jacobian at its solution. The solver is `exact`."""

@@ -7,6 +7,7 @@ As in iterative.py, a solve goes on until its preconditioned residual is a small
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from chcda.physics.flow.momentum import Force, Momentum
 from chcda.solvers import multigrid
 from chcda.solvers.field_splits import define_splits
 from chcda.solvers.helmholtz_product import smoothing_degree
+from chcda.solvers.iterative import LOOSENESS, judge_by_the_solution
 from chcda.solvers.petsc_defaults import NO_OPTIONS, REFINEMENT_OPTION, defaults, given_options
 from chcda.solvers.pressure_schur import PressureSchur, Resistance
 from chcda.solvers.snes import Effort
@@ -26,8 +28,10 @@ from chcda.support.petsc_maps import VectorMap, applied
 from chcda.support.runtime import PETSc, logged
 
 PREFIX = "flow_"
+# Measured: one sweep in the place of each solve halves the time where the fluid is uniform and viscous. In a Hele-Shaw
+# cell, or with a contrast, it understates errors, and adaptive steps are then rejected.
 DEFAULTS = {
-    f"{PREFIX}ksp_rtol": 0.1,
+    f"{PREFIX}ksp_rtol": LOOSENESS,
     f"{PREFIX}ksp_max_it": 500,
     f"{PREFIX}ksp_gmres_restart": 60,
     PREFIX + REFINEMENT_OPTION: "refine_ifneeded",
@@ -37,8 +41,11 @@ DEFAULTS = {
     "fieldsplit_pressure_ksp_type": "preonly",
 }
 # The pressure is solved for in the unit that drives a speed of 1 in a wave of this number, over the domain's diameter.
-# So the solver's norm weighs both fields alike in any units. A judgement.
+# So the solver's norm weighs both fields alike in any units. A judgement. Between two phases the geometric mean serves.
+# Measured: with the unit of a phase a thousand times as viscous, errors of the pressure go unseen, and steps stall.
 TYPICAL_WAVE = 10.0
+# A force that is nearly a gradient moves little fluid. Its solve stops at this share of the pressure. A judgement.
+SHARE_OF_THE_PRESSURE = 0.1
 # The smoother gains a degree for each such step in the square root of the spread that the grad-div term causes.
 # Measured in a Hele-Shaw cell: that halves the iterations in 3D, and saves a fifth of the time.
 SPREAD_A_DEGREE = 3.0
@@ -68,7 +75,7 @@ class StokesSplit:
         momentum, wavenumber = self._momentum, TYPICAL_WAVE / self._momentum.space.mesh.diameter
         if self._ksp is not None:
             self._ksp.destroy()
-        coupling = float(coefficients.resistance(np.array([-1.0, 1.0]), wavenumber).max()) / wavenumber
+        coupling = math.sqrt(coefficients.resistance(np.array([-1.0, 1.0]), wavenumber).prod()) / wavenumber
         self._unit, coefficients = coupling / coefficients.pressure, replace(coefficients, pressure=coupling)
         self._wall_stiffness = momentum.wall_stiffness(coefficients)[:, None]
         self._matrix = momentum.matrix(coefficients, phi, forces, self._matrix)
@@ -82,6 +89,9 @@ class StokesSplit:
         ksp.setType("fgmres" if given_options(f"{self._prefix}fieldsplit_.*ksp_type") else "gmres")
         ksp.getPC().setOptionsPrefix(self._prefix or None)
         ksp.getPC().setType(PETSc.PC.Type.FIELDSPLIT)
+        if not given_options(f"{self._prefix}({PREFIX}ksp_|fieldsplit_.*ksp_type)"):
+            solution = self._matrix.createVecRight()
+            ksp.setConvergenceTest(partial(judge_by_the_solution, solution, momentum.layout, SHARE_OF_THE_PRESSURE))
         is_chosen = PETSc.Options(self._prefix or None).hasName
         with defaults(self._prefix, DEFAULTS):
             ksp.setFromOptions()
