@@ -6,6 +6,7 @@ import resource
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,20 +22,12 @@ from chcda.support.runtime import MPI, PETSc
 NODES_A_CELL = {2: 2.0, 3: 4 / 3}
 # The same for the points of its DMPlex: cells, faces, edges and vertices.
 POINTS_A_CELL = {2: 3.0, 3: 13 / 3}
-# The mixed form has two unknowns a node.
-UNKNOWNS_A_NODE = 2
-# The mixed form has the larger matrix, with so many entries for each node. C0-IP's has 23 and 63.
-ENTRIES_A_NODE = {2: 46, 3: 115}
-# A margin for ghost rows, an uneven partition and the boundary's nodes, which the counts above leave out. A judgement.
+# A margin for ghost rows, an uneven partition and the boundary's nodes, which the counts here leave out. A judgement.
 INDEX_MARGIN = 1.2
-# The next three are set below what runs take, so one that passes may still need more. For each cell before -dm_refine,
-# rank 0 takes 160 bytes on the square, 220 on the cube, and 330 or 530 from a file in 2D or 3D.
+# Figures of memory are set below what runs take, so one that passes may still need more. For each cell before
+# -dm_refine, rank 0 takes 160 bytes on the square, 220 on the cube, and 330 or 530 from a file in 2D or 3D.
 BYTES_A_SOURCE_CELL = 150
-# The least that any run needs for each node of the refined mesh, by dimension.
-BYTES_A_NODE = {2: 1200, 3: 3000}
-# The least that each trajectory adds to that.
-BYTES_A_NODE_A_TRAJECTORY = {2: 800, 3: 2000}
-# By default an adaptive mesh may grow until it would take all memory at this many times the least figures above.
+# By default an adaptive mesh may grow until it would take all memory at this many times the least figures.
 MARGIN_OF_AN_ADAPTIVE_MESH = 2.5
 # A judgement: a finer lattice of sensors is a slip of the pen.
 MOST_SENSORS = 10**7
@@ -48,6 +41,24 @@ WIDEST_TIME_RATIO = WIDEST_RATIO**2
 STRONGEST_NUDGING = 1e12
 # A step must be this many round-offs of the time at its start, which leaves its size three digits.
 LEAST_STEP_IN_ROUND_OFFS = 1e3
+
+
+class NodeCost(NamedTuple):
+    """What each node of the refined mesh takes."""
+
+    unknowns: float
+    entries: int  # of the largest matrix
+    least_bytes: int  # in any run
+    bytes_a_trajectory: int  # the least that each adds to that
+
+    def bytes_for(self, trajectories: int) -> int:
+        return self.least_bytes + trajectories * self.bytes_a_trajectory
+
+
+# By dimension. The counts are the mixed form's. C0-IP has one unknown, and 23 or 63 entries.
+WITHOUT_FLOW = {2: NodeCost(2, 46, 1200, 800), 3: NodeCost(2, 115, 3000, 2000)}
+# The entries are the Jacobian's. Measured: one trajectory takes 4,700 bytes in 2D, and 15,000 with multigrid in 3D.
+WITH_FLOW = {2: NodeCost(4.25, 224, 2100, 2300), 3: NodeCost(5.125, 802, 5500, 9000)}
 
 
 def _memory_of_this_machine() -> float:
@@ -74,7 +85,8 @@ def _memory_of_this_process() -> float:
 class Capacity:
     """What the job's machines can hold. Making it is collective."""
 
-    def __init__(self, comm: MPI.Comm) -> None:
+    def __init__(self, comm: MPI.Comm, has_flow: bool = False) -> None:
+        self._costs = WITH_FLOW if has_flow else WITHOUT_FLOW
         own = MPI.Get_processor_name(), _memory_of_this_machine(), _memory_of_this_process()
         names, of_machines, of_processes = zip(*comm.allgather(own))
         self.ranks, self.root_memory = comm.size, min(of_machines[0], of_processes[0])
@@ -82,24 +94,23 @@ class Capacity:
 
     def room_for_cells(self, dimension: int, trajectories: int) -> int:
         """The most cells of an adaptive mesh that the memory and PETSc's integers surely hold."""
-        a_node = BYTES_A_NODE[dimension] + trajectories * BYTES_A_NODE_A_TRAJECTORY[dimension]
-        indexed = (
-            np.iinfo(PETSc.IntType).max / INDEX_MARGIN / max(UNKNOWNS_A_NODE, ENTRIES_A_NODE[dimension] / self.ranks)
-        )
+        cost = self._costs[dimension]
+        a_node = cost.bytes_for(trajectories)
+        indexed = np.iinfo(PETSc.IntType).max / INDEX_MARGIN / max(cost.unknowns, cost.entries / self.ranks)
         return int(min(self.memory / (MARGIN_OF_AN_ADAPTIVE_MESH * a_node), indexed) / NODES_A_CELL[dimension])
 
     def check_mesh(self, what: str, cells: float, dimension: int, refinements: int, trajectories: int) -> None:
         """Refuses a mesh that is too large for the memory or for PETSc's integers. `what` names its options."""
-        nodes = cells * 2.0 ** (dimension * refinements) * NODES_A_CELL[dimension]
+        nodes, cost = cells * 2.0 ** (dimension * refinements) * NODES_A_CELL[dimension], self._costs[dimension]
         what += f" with -dm_refine {refinements}" if refinements else ""
         # PETSc numbers the unknowns of all ranks, the points of the mesh on rank 0, and the entries of a rank's rows.
-        in_all = max(nodes * UNKNOWNS_A_NODE, cells * POINTS_A_CELL[dimension])
-        on_a_rank, room = nodes * ENTRIES_A_NODE[dimension] / self.ranks, np.iinfo(PETSc.IntType).max / INDEX_MARGIN
-        needed = nodes * (BYTES_A_NODE[dimension] + trajectories * BYTES_A_NODE_A_TRAJECTORY[dimension])
+        in_all = max(nodes * cost.unknowns, cells * POINTS_A_CELL[dimension])
+        on_a_rank, room = nodes * cost.entries / self.ranks, np.iinfo(PETSc.IntType).max / INDEX_MARGIN
+        needed = nodes * cost.bytes_for(trajectories)
         if needed > self.memory:
             raise InputError(
-                f"{what} has about {nodes:.2g} unknowns, which need at least {_gibibytes(needed)} of memory, "
-                f"and this job has {_gibibytes(self.memory)}. Use a coarser mesh, or more machines. The default mesh "
+                f"{what} has about {nodes:.2g} unknowns, which need at least {gibibytes(needed)} of memory, "
+                f"and this job has {gibibytes(self.memory)}. Use a coarser mesh, or more machines. The default mesh "
                 "follows the interface's width, so check that -mesh_length is in the units of -epsilon or -kappa."
             )
         if max(in_all, on_a_rank) > room:
@@ -137,7 +148,7 @@ class CellLimit:
         return f"{subject} needs {cells:,} cells or more, and {limit}"
 
 
-def _gibibytes(size: float) -> str:
+def gibibytes(size: float) -> str:
     return f"{size / 2**30:.3g} GiB"
 
 
@@ -152,8 +163,8 @@ def check_lookahead(capacity: Capacity, settings: Settings, schedule: Schedule, 
         raise InputError(f"-observations_every {every} is more than the run's {steps:,.0f} steps. Give a smaller one.")
     if settings.observations_bridge == "linear" and 8.0 * every * unknowns > memory:
         raise InputError(
-            f"-observations_every {every} keeps as many states of the truth, in {_gibibytes(8.0 * every * unknowns)}, "
-            f"and this job has {_gibibytes(memory)}. Leave -observations_bridge linear out."
+            f"-observations_every {every} keeps as many states of the truth, in {gibibytes(8.0 * every * unknowns)}, "
+            f"and this job has {gibibytes(memory)}. Leave -observations_bridge linear out."
         )
 
 

@@ -88,7 +88,7 @@ class Problem:
 
         if checkpoint is None:
             self._default_the_mesh()
-        self.capacity = Capacity(self.comm)
+        self.capacity = Capacity(self.comm, self.flow is not None)
         shape = shape or shape_of_mask(self.settings, self.observations)
         self.domain = domain or make_domain(request, self.settings, self.capacity, trajectories, checkpoint, shape)
         if self.mesh_rtol is not None and checkpoint is None and not self.material.free_energy.gaps:
@@ -242,7 +242,8 @@ class Problem:
         settings, checkpoint, warn = self.settings, self.checkpoint, self.reporter.warn
         self.walls = Surroundings(self.space, self.conditions, self.material, settings.ts_init_time)
         is_free = self._trajectories == 1 and not self.observations and scheme != "c0ip" and settings.penalty is None
-        against_factoring = reason_not_to_factor(settings, self.space, self._factors, self.capacity.memory, is_free)
+        memory, has_flow = self.capacity.memory, self.flow is not None
+        against_factoring = reason_not_to_factor(settings, self.space, self._factors, memory, is_free, has_flow)
         mesh_is_default = checkpoint is not None or "mesh_n" not in self.request.given
         self._scheme = SchemeChoice(settings, self.domain, self.material, self.walls, mesh_is_default, self.flow)
         self.form = self._scheme.form(scheme, warn)
@@ -250,7 +251,7 @@ class Problem:
             self.form.layout.view_from_options()
             if isinstance(self.form, TwoPhaseFlow):
                 warn_of_free_fall(self.form, warn)
-        has_multigrid = self.flow is not None or self.form.layout.primary == ("c",)
+        has_multigrid = has_flow or self.form.layout.primary == ("c",)
         self.iterative = settings.solver == "iterative" or (has_multigrid and against_factoring is not None)
         if isinstance(self.form, InteriorPenalty) and settings.penalty is not None and checkpoint is None and is_first:
             check_given_penalty(self.form, settings.penalty, against_factoring, warn)

@@ -9,6 +9,7 @@ from chcda.physics.cahn_hilliard.material import Material
 from chcda.physics.cahn_hilliard.surroundings import Surroundings
 from chcda.problem.domain import Domain
 from chcda.problem.flow import FlowChoice
+from chcda.problem.limits import gibibytes
 from chcda.problem.material import against_c0ip
 from chcda.problem.mesh_defaults import too_coarse_for_c0ip
 from chcda.solvers.choice import Size, reason_to_iterate
@@ -18,12 +19,19 @@ from chcda.solvers.penalty_check import check_penalty, surely_enough
 from chcda.support.errors import InputError, Warn
 
 
-def reason_not_to_factor(settings: Settings, space: Space, factors: int, memory: float, is_free: bool) -> str | None:
+def reason_not_to_factor(
+    settings: Settings, space: Space, factors: int, memory: float, is_free: bool, has_flow: bool = False
+) -> str | None:
     """Why the job is too large for so many `factors`, unless the user insists on them.
 
     The job `is_free` if it is one trajectory of the mixed form, with no nudging.
     """
-    size = Size(space.size, space.dimension, factors, space.comm.size, memory, is_free, space.is_adapted)
+    size = Size(space.size, space.dimension, factors, space.comm.size, memory, is_free, space.is_adapted, has_flow)
+    if has_flow and settings.solver == "direct" and size.factor_bytes > memory:
+        raise InputError(
+            f"-solver direct would need {gibibytes(size.factor_bytes)} for the factors of this flow, and this job has "
+            f"{gibibytes(memory)}. Leave it out, or use a coarser mesh."
+        )
     reason = reason_to_iterate(size, has_hypre(), lambda: smoothing_degree(space) / USUAL_DEGREE)
     return None if settings.solver == "direct" else reason
 

@@ -16,6 +16,7 @@ from chcda.fem.space import Space
 from chcda.physics.base import Physics, TimeTerms
 from chcda.physics.terms import Terms
 from chcda.solvers.anderson import Tolerance
+from chcda.solvers.choice import MOST_COUPLED_NODES
 from chcda.solvers.direct import Direct
 from chcda.solvers.operators import Operators
 from chcda.solvers.petsc_defaults import NO_OPTIONS
@@ -24,8 +25,6 @@ from chcda.support.arrays import Floats
 from chcda.support.errors import SolveError
 from chcda.support.runtime import PETSc
 
-# By dimension, the nodes at which the factor and its matrix take about 1.5 GB. Larger meshes keep to Newton's method.
-MOST_NODES = {2: 200_000, 3: 15_000}
 # Fitted to factors that cost 45 and 135 iterations with 3,300 and 33,000 nodes in 2D, and 170 with 2,200 in 3D.
 COST_OF_ASSEMBLY, COST_OF_A_FRONTS_NODE = 10.0, {2: 0.65, 3: 1.0}
 # Steps are growing if the shift falls below this part of the last. It is between 1 and a rung of their sizes.
@@ -45,7 +44,7 @@ STAGE_FACTOR, STAGE_TOLERANCE, MOST_STAGES = 4.0, 1e-3, 200
 
 
 def is_affordable(space: Space) -> bool:
-    return space.size <= MOST_NODES[space.dimension]
+    return space.size <= MOST_COUPLED_NODES[space.dimension]
 
 
 def _cost_of_a_factor(space: Space) -> float:
