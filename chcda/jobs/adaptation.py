@@ -173,7 +173,7 @@ def handover_to(
     domains: Mapping[str, Domain], problem: Problem, experiment: Experiment, checks: Sequence[Check], clock: Clock
 ) -> Handover:
     """Collective. What a checkpoint at this clock would hold, with the fields on the new `domains`."""
-    state = dataclasses.replace(RunState.of(experiment.simulation, clock), preconditioners={})
+    state = dataclasses.replace(RunState.of(experiment.simulation, clock), preconditioners={}, coupled={})
     functions: dict[str, Floats] = {}
     for mesh, own in problem.meshes.items():
         parts = [state.checkpoint_functions(own.form, name) for name in state.levels if problem.of(name) is own]

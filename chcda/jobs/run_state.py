@@ -1,6 +1,6 @@
 """The state of a run after one step, and its form in a checkpoint."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from chcda.assimilation.trajectory_set import TrajectorySet
@@ -10,6 +10,7 @@ from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.problem.problem import Problem
 from chcda.problem.twins import last_read_functions
 from chcda.results.levels import Functions, LevelDatasets, derived_functions, result_functions
+from chcda.solvers.coupled import CoupledState
 from chcda.solvers.operators import PreconditionerState
 from chcda.stepping.levels import Levels
 from chcda.stepping.step_size import Clock
@@ -27,6 +28,7 @@ class RunState:
     preconditioners: dict[str, PreconditionerState]
     # Whether auxiliary fields are kept even with no preconditioner: for a change of mesh, or for a flow's pressure.
     keeps_auxiliary: bool
+    coupled: dict[str, CoupledState] = field(default_factory=dict)  # the rest of a flow's solver
 
     @classmethod
     def of(cls, simulation: TrajectorySet, clock: Clock) -> "RunState":
@@ -36,9 +38,11 @@ class RunState:
             for name, one in simulation.trajectories.items()
             if one.stepper.control and (state := one.stepper.solver.operators.saved_state())
         }
+        solvers = {name: one.stepper.solver for name, one in simulation.trajectories.items() if one.stepper.control}
+        coupled = {name: solver.coupled.saved_state() for name, solver in solvers.items() if solver.coupled}
         last_read = simulation.truth.last_read if simulation.truth else None
         has_flow = any(isinstance(one.stepper.physics, TwoPhaseFlow) for one in simulation.trajectories.values())
-        return cls(clock, levels, last_read, preconditioners, simulation.adapts or has_flow)
+        return cls(clock, levels, last_read, preconditioners, simulation.adapts or has_flow, coupled)
 
     @property
     def subject(self) -> Levels:
@@ -63,6 +67,10 @@ class RunState:
             functions |= last_read_functions(physics, self.last_read)
         if state and state.lagged is not None:
             functions[f"solver/{trajectory}/lagged"] = "c", state.lagged
+        if trajectory in self.coupled and (linearised_at := self.coupled[trajectory].linearised_at) is not None:
+            functions |= _of_the_jacobian(physics, trajectory).functions(
+                Levels((0.0,), (linearised_at,), physics.layout)
+            )
         return functions
 
     def solver_states(self) -> dict[str, Any]:
@@ -71,6 +79,8 @@ class RunState:
             name: {"shift": state.shift, "wasted": state.wasted, "lagged": state.lagged is not None}
             for name, state in self.preconditioners.items()
         }
+        for name, coupled in self.coupled.items():
+            states.setdefault(name, {})["coupled"] = coupled.accounts
         for name, levels in self.levels.items():
             if self.keeps_auxiliary:
                 states.setdefault(name, {})["auxiliary"] = True
@@ -79,11 +89,21 @@ class RunState:
         return states
 
 
+def _of_the_jacobian(physics: Physics, trajectory: str) -> LevelDatasets:
+    """The datasets of the state at which a flow's Jacobian was factored."""
+    return LevelDatasets(physics, physics.layout.names, lambda name, _: f"solver/{trajectory}/jacobian_{name}")
+
+
 def restore_solvers(problem: Problem, simulation: TrajectorySet) -> None:
     """Collective. Restores what `RunState` stored of the trajectories' solvers and supplies."""
     for name, stored in (problem.saved.run.get("solvers", {}) if problem.saved else {}).items():
         one = simulation.trajectories[name]
         one.levels = replace(one.levels, supplied=Supplied.of_state(stored.get("supplied")))
+        if (accounts := stored.get("coupled")) and one.stepper.control and one.stepper.solver.coupled:
+            own, state = problem.of(name), None
+            if "shift" in accounts:
+                state = _of_the_jacobian(own.form, name).levels([0.0], own.stored).states[0]
+            one.stepper.solver.coupled.recall(CoupledState(accounts, state))
         if "shift" not in stored:
             continue
         lagged = problem.of(name).stored(f"solver/{name}/lagged") if stored["lagged"] else None

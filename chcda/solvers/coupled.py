@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 from chcda.fem.space import Space
 from chcda.physics.base import Physics, TimeTerms
@@ -18,7 +19,7 @@ from chcda.physics.terms import Terms
 from chcda.solvers.anderson import Tolerance
 from chcda.solvers.choice import MOST_COUPLED_NODES
 from chcda.solvers.direct import Direct
-from chcda.solvers.operators import Operators
+from chcda.solvers.operators import Operators, PreconditionerState
 from chcda.solvers.petsc_defaults import NO_OPTIONS
 from chcda.solvers.snes import Effort, NonlinearSolver
 from chcda.support.arrays import Floats
@@ -41,6 +42,8 @@ STEPS_A_FACTOR = 3
 # Continuation starts with this many times the step's shift, and multiplies or divides that by this factor at each
 # stage. A stage is solved to this size of the correction, and there are at most so many. Judgements.
 STAGE_FACTOR, STAGE_TOLERANCE, MOST_STAGES = 4.0, 1e-3, 200
+# What `SweepsOrFactor` remembers from step to step.
+ACCOUNTS = ("is_in_use", "term", "renewals_left", "debt", "last_shift", "spent", "steps")
 
 
 def is_affordable(space: Space) -> bool:
@@ -52,6 +55,13 @@ def _cost_of_a_factor(space: Space) -> float:
     return COST_OF_ASSEMBLY + COST_OF_A_FRONTS_NODE[space.dimension] * float(space.size ** (1 - 1 / space.dimension))
 
 
+class CoupledState(NamedTuple):
+    """What a checkpoint holds of a `SweepsOrFactor`, so that a restarted run iterates as the unbroken one does."""
+
+    accounts: dict[str, Any]  # as JSON can hold them
+    linearised_at: Floats | None  # the state of the factor, if that is in use
+
+
 class CoupledOperators(Operators):
     """Operators whose P is the Jacobian at a recent state. Every method is collective."""
 
@@ -61,6 +71,8 @@ class CoupledOperators(Operators):
         super().__init__(physics, terms, split=False)
         self._state: Floats
         self._iterations: list[float] = []  # of each solve under this P
+        self._linearised_at: Floats | None = None
+        self._is_recalling = False
 
     def follow(self, state: Floats) -> None:
         self._state = state
@@ -69,7 +81,26 @@ class CoupledOperators(Operators):
         return 1.0
 
     def count(self, wasted: float) -> None:
-        self._iterations.append(wasted)
+        self._iterations += [] if self._is_recalling else [wasted]
+        self._is_recalling = False
+
+    def discard(self) -> None:
+        super().discard()
+        self.recalled = self._linearised_at = None
+
+    def kept(self) -> CoupledState:
+        is_kept = self._linearised_at is not None
+        accounts = {"shift": self.shift, "iterations": list(self._iterations)} if is_kept else {}
+        return CoupledState(accounts, self._linearised_at)
+
+    def recall(self, kept: CoupledState) -> None:
+        """Acts as if it had this P, which the solver makes again when it next begins a step."""
+        self._iterations, self._linearised_at = list(kept.accounts["iterations"]), kept.linearised_at
+        self.recalled = PreconditionerState(self.note_renewal(kept.accounts["shift"]), 0.0, None)
+
+    def take_recalled(self) -> PreconditionerState | None:
+        self._is_recalling = self.recalled is not None
+        return super().take_recalled()
 
     def is_stale(self, shift: float) -> bool:
         """The mean cost of a solve, with its share of the factor, is least when the last solve reaches it."""
@@ -82,8 +113,9 @@ class CoupledOperators(Operators):
         return UNDERSTATEMENT * max(1.0, self.shift / shift)
 
     def renew(self, shift: float, sparse_only: bool) -> PETSc.Mat:
-        self._iterations = []
-        self.approximation = self.jacobian(self.note_renewal(shift), self._state, sparse_only)
+        if not self._is_recalling or self._linearised_at is None:
+            self._iterations, self._linearised_at = [], self._state.copy()
+        self.approximation = self.jacobian(self.note_renewal(shift), self._linearised_at, sparse_only)
         return self.approximation
 
 
@@ -105,6 +137,18 @@ class SweepsOrFactor:
     def close(self) -> None:
         if self._solver is not None:
             self._solver.close()
+
+    def saved_state(self) -> CoupledState:
+        factor = self._operators.kept() if self._is_in_use else CoupledState({}, None)
+        accounts = {name: getattr(self, f"_{name}") for name in ACCOUNTS}
+        finite = {name: value for name, value in accounts.items() if math.isfinite(value)}
+        return CoupledState(finite | factor.accounts, factor.linearised_at)
+
+    def recall(self, saved: CoupledState) -> None:
+        for name in ACCOUNTS:
+            setattr(self, f"_{name}", saved.accounts.get(name, math.inf))
+        if saved.linearised_at is not None:
+            self._operators.recall(saved)
 
     def solve(self, terms: TimeTerms, tolerance: Tolerance, guess: Floats, safe_guess: Floats) -> Floats:
         """The unknowns after the step. `safe_guess` is the state before it."""

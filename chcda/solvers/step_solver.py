@@ -113,9 +113,9 @@ class StepSolver:
         is_alone = self._options or exact or physics.preconditioner_follows_state
         has_one_factor = isinstance(self._default_solver.preconditioner, Direct)
         self.sharing = self._default_solver if has_one_factor and not is_alone else None
-        self._coupled: SweepsOrFactor | None = None
+        self.coupled: SweepsOrFactor | None = None
         if isinstance(physics, TwoPhaseFlow) and fallback and not (exact or iterative) and is_affordable(physics.space):
-            self._coupled = SweepsOrFactor(self._default_solver, self.effort)
+            self.coupled = SweepsOrFactor(self._default_solver, self.effort)
             if not self._options:
                 self.description = self._user_solver.described("LU of the Jacobian")
 
@@ -128,8 +128,8 @@ class StepSolver:
         """Frees PETSc's solvers now. Its garbage collection would too, but loses the matrices that they then drop."""
         self._user_solver.close()
         self._default_solver.close()
-        if self._coupled:
-            self._coupled.close()
+        if self.coupled:
+            self.coupled.close()
 
     def approximate_inverse(self, residual: Floats) -> Floats:
         """P⁻¹ times a residual, for the last step."""
@@ -176,8 +176,8 @@ class StepSolver:
             return self._solve_alone(terms, tolerance, guess)
         if self._options and self._misses < MOST_MISSES:
             return self._solve_with_fallback(terms, tolerance, guess, safe_guess)
-        if self._coupled:
-            return self._coupled.solve(terms, tolerance, guess, safe_guess)
+        if self.coupled:
+            return self.coupled.solve(terms, tolerance, guess, safe_guess)
         self._default_solver.begin_step(terms, tolerance, guess)
         return self._default_solver.solve(safe_guess)
 

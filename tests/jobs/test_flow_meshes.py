@@ -33,3 +33,10 @@ def test_a_given_velocity_is_there_at_the_start(tmp_path):
     line = f"run {CHANNEL} -mesh_n 3,12 -velocity_x 3*y*cos(t) -ts_init_time 1 -ts_max_steps 1 -output out"
     all_done({"": line}, tmp_path)
     assert history(tmp_path / "out")["speed"][0] == pytest.approx(3**0.5 * np.cos(1))
+
+
+def test_a_layer_of_brinkman_on_tetrahedra(tmp_path):
+    box = "-mesh cube -mesh_periodic x,z -mesh_length 0.3,1,0.3 -mesh_n 3,8,3 -initial 1 -mesh_adapt -mesh_rtol 3e-3"
+    line = f"run {box} -viscosity 1e-3 -drag 1 -wall_velocity_z top=1 -ts_dt 0.1 -ts_max_steps 2 -output out"
+    all_done({"": line}, tmp_path)
+    assert history(tmp_path / "out")["speed"][-1] == pytest.approx((1e-3**0.5 / 2) ** 0.5, rel=0.01)
