@@ -23,12 +23,18 @@ SMALL_PART_OF_THE_DOMAIN = {2: 0.02, 3: 0.06}
 SMALL_BOXES_IN_AN_INTERFACE = 4.0
 # Errors count against at least this part of the unit of speed, which lets go of a fluid at rest. A judgement.
 AT_REST = 0.01
+# A layer is steepest at its wall, where no jump shows it. In Brinkman's layers the error was at least so many times
+# what the jumps gave, so cells that touch a wall without slip count that much more.
+AT_A_WALL = 2.0
 
 
 def velocity_errors(form: TwoPhaseFlow, state: Floats, boxes: Floats) -> Floats:
     """Collective. The largest error of the scaled velocity in each own cell, whose sizes are the `boxes`."""
     components = form.momentum.local(form.velocity(state)).T
-    return functools.reduce(np.hypot, (local_errors(form.space, one, boxes) for one in components))
+    errors = functools.reduce(np.hypot, (local_errors(form.space, one, boxes) for one in components))
+    walls, factors = form.momentum.walls, np.ones(form.space.local)
+    factors[walls.nodes[~walls.free.any(axis=(1, 2))]] = AT_A_WALL
+    return errors * factors[form.space.cell_nodes[: len(boxes), : form.space.dimension + 1]].max(axis=1)
 
 
 def top_speed(form: TwoPhaseFlow, state: Floats) -> float:

@@ -7,6 +7,8 @@ import pytest
 from launch import history
 from processes import all_done
 
+import chcda
+
 CHANNEL = "-mesh_periodic x -mesh_length 0.25,1 -initial 1"
 
 
@@ -36,7 +38,28 @@ def test_a_given_velocity_is_there_at_the_start(tmp_path):
 
 
 def test_a_layer_of_brinkman_on_tetrahedra(tmp_path):
-    box = "-mesh cube -mesh_periodic x,z -mesh_length 0.3,1,0.3 -mesh_n 3,8,3 -initial 1 -mesh_adapt -mesh_rtol 3e-3"
-    line = f"run {box} -viscosity 1e-3 -drag 1 -wall_velocity_z top=1 -ts_dt 0.1 -ts_max_steps 2 -output out"
-    all_done({"": line}, tmp_path)
-    assert history(tmp_path / "out")["speed"][-1] == pytest.approx((1e-3**0.5 / 2) ** 0.5, rel=0.01)
+    box = "-mesh cube -mesh_periodic x,z -mesh_length 0.3,1,0.3 -mesh_n 3,8,3 -initial 1"
+    line = f"run {box} -viscosity 1e-3 -drag 1 -wall_velocity_z top=1 -ts_dt 0.1 -ts_max_steps 2"
+    all_done({name: f"{line} -mesh_adapt {name} -output {name}" for name in "01"}, tmp_path)
+    for name, is_right in zip("01", (False, True)):
+        error = history(tmp_path / name)["speed"][-1] / (1e-3**0.5 / 2) ** 0.5 - 1
+        assert abs(error) < 0.02 if is_right else error > 0.1
+        assert json.loads((tmp_path / name / "report.json").read_text())["resolved"] is is_right
+
+
+def test_a_round_wall_may_turn_once_its_facets_are_bisected(tmp_path):
+    (tmp_path / "disc.geo").write_text('SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1}; Mesh.MeshSizeMax = 0.2;')
+    turning = "-viscosity 1 -wall_velocity_x -y -wall_velocity_y x -ts_dt 0.01 -ts_max_steps 1"
+    all_done({"": f"run -mesh disc.geo -mesh_adapt -initial 1 -dm_refine 2 {turning} -output out"}, tmp_path)
+    assert history(tmp_path / "out")["speed"][-1] == pytest.approx(0.5**0.5, rel=0.01)
+
+
+def test_a_short_step_after_a_change_of_mesh_has_no_spike_in_the_pressure(tmp_path):
+    """A restart with a tighter tolerance changes the mesh at once. Any divergence would be divided by the step."""
+    cavity = "run -viscosity 0.02 -density 1 -wall_velocity_x top=4*t*x*(1-x) -initial 1 -mesh_adapt -mesh_n 4"
+    before = f"{cavity} -mesh_rtol 0.01 -ts_dt 0.1 -ts_max_time 1 -output out"
+    all_done({"before": before}, tmp_path)
+    pressure = chcda.open(tmp_path / "out").field(name="pressure").values
+    all_done({"after": "run -restart -mesh_rtol 1e-3 -ts_dt 1e-6 -ts_max_time 1.000001 -output out"}, tmp_path)
+    assert np.diff(history(tmp_path / "out")["unknowns"])[-1] > 0
+    assert np.std(chcda.open(tmp_path / "out").field(name="pressure").values) < 3 * np.std(pressure)

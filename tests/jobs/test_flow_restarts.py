@@ -32,8 +32,8 @@ def restarts(tmp_path_factory):
         }
 
     def make(folder):
-        processes.all_done(until(16, "") | until(4, "broken_"), folder)
-        processes.all_done(until(12, "broken_"), folder, ranks=3)
+        processes.all_done(until(16, "") | until(7, "broken_"), folder)
+        processes.all_done(until(10, "broken_"), folder, ranks=3)
         processes.all_done(until(16, "broken_"), folder, ranks=2)
 
     return processes.once(tmp_path_factory, "flow_restarts", make)[0]

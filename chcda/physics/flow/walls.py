@@ -158,13 +158,15 @@ class FlowWalls:
         return np.einsum("nab,nb->na", self._along, sums[self.nodes] * self._shares[:, None])
 
     def crossing(self, velocities: Floats, allowed: float) -> tuple[str, str] | None:
-        """An axis and a place at which these velocities of the `points` cross a wall faster than is `allowed`.
+        """Collective. An axis and a place at which these velocities of the `points` cross a wall by over `allowed`.
 
-        A facet of a curved wall is tilted from the wall itself, by about the angle to its nodes' tangents.
+        A facet of a curved wall is tilted from the wall itself, by about the angle to its nodes' tangents. Its
+        parts keep that tilt in a refined mesh, where few of them show it. So the largest that moves counts for all.
         """
         along = self._along[self._place[self._facet_nodes]]
         tilts = np.linalg.norm(np.einsum("fnab,fb->fna", along, self._normals), axis=2).max(axis=1, initial=0)
-        of_tilts = 2 * tilts * np.linalg.norm(velocities, axis=2).max(axis=1, initial=0)
+        speeds = np.linalg.norm(velocities, axis=2).max(axis=1, initial=0)
+        of_tilts = 2 * self._space.comm.allreduce(tilts[speeds > allowed].max(initial=0), MPI.MAX) * speeds
         excess = abs(np.einsum("fna,fa->fn", velocities, self._normals)) - of_tilts[:, None] - allowed
         if not (excess > 0).any():
             return None
