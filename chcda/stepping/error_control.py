@@ -148,8 +148,8 @@ class ErrorControl:
         weights = np.array([bdf.error_weights(levels.times, order) for order in orders])
         cap = self._cap(levels.spread()[0], levels.supplied.last)
         local = self._physics.norm.scaled_errors(weights, levels.states, self.accuracy.atol, self.accuracy.rtol, cap)
-        errors = np.max([local, self._growth_errors(levels, orders), self._instabilities(levels, orders)], axis=0)
-        return dict(zip(orders, errors.tolist()))
+        of_modes = np.maximum(self._growth_errors(levels, orders), self._instabilities(levels, orders))
+        return dict(zip(orders, np.maximum(local, of_modes).tolist()))
 
     def _instabilities(self, levels: Levels, orders: range) -> list[float]:
         """What passes for an error, so that an order which is not A-stable keeps to steps in which no wave grows.
