@@ -57,7 +57,11 @@ def test_the_factor_gives_a_long_fixed_step_the_answer_of_newtons_method(tmp_pat
     layer = "-initial tanh((y-0.5-0.03*cos(pi*x))*10)"
     line = f"{SMALL} {layer} -mobility 1e-4 -viscosity 0.01,0.02 -ts_dt 5 -ts_max_steps 3"
     ours, summary = run(line, tmp_path, ranks=3)
-    newtons, _ = run(f"{line} -snes_type newtonls -pc_type lu -solver_fallback 0", tmp_path, name="newton")
+    newtons, _ = run(
+        f"{line} -snes_type newtonls -snes_linesearch_type basic -pc_type lu -solver_fallback 0",
+        tmp_path,
+        name="newton",
+    )
     assert TAKEN_OVER in summary
     assert ours["energy"] == pytest.approx(newtons["energy"], rel=1e-7)
     assert ours["speed"] == pytest.approx(newtons["speed"], rel=1e-5)
