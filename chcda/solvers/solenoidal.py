@@ -20,8 +20,9 @@ from chcda.support.parallel import summed
 from chcda.support.petsc_maps import applied, shell_matrix
 from chcda.support.runtime import PETSc, logged
 
-# What is left of the divergence would change the velocity by this part of its unit: a hundredth of a step's tolerance.
-TOLERANCE = 1e-6
+# What is left of the divergence would change the velocity by this part of its unit. The next step divides
+# it by its length, in the pressure.
+TOLERANCE = 1e-8
 # An iteration gains half a digit. So many are taken only where the walls leave a corner's cell no freedom.
 MOST_ITERATIONS = 40
 # A mass term of this size, over the squared diameter, makes the Laplacian definite.
