@@ -12,6 +12,7 @@ from chcda.mesh.builtin import FEWEST_PERIODIC_CELLS
 from chcda.options.settings import Settings
 from chcda.physics.cahn_hilliard.material import Material
 from chcda.problem.defaults import USUAL_BOXES, grid_of
+from chcda.problem.flow import COEFFICIENTS
 from chcda.support.arrays import Floats
 from chcda.support.errors import InputError
 from chcda.verdicts.mesh_policy import coarsest_counts
@@ -20,6 +21,9 @@ from chcda.verdicts.size_gauge import DEFAULT_RTOL, finest_box
 # With these sides, each form times the ripening of two drops whose radii differ by 0.7% to within 1%. With boxes of
 # 1.25, C0-IP is 5% off, and with 1.6 it may freeze the drops.
 LARGEST_BOX = {"c0ip": 0.8, "mixed": 1.0}
+# An interface's energy depends on its place among the cells, by 2e-5 of itself with sides of 1, and by 1e-6 with these.
+# That pins the small waves of a flow: with sides of 1, one that is 100 ε long and ε/2 high decays 6% too fast.
+LARGEST_BOX_IN_A_FLOW = 0.8
 # No side is longer than this many times the material's finest length. Sides are this long where finer ones would cost
 # too much, as on tetrahedra, and where the frames of a movie keep correcting the run.
 COARSE_BOX = 1.25
@@ -80,10 +84,10 @@ def finest_box_of(settings: Settings, material: Material, dimension: int) -> flo
 
 
 def _box_in_the_plane(settings: Settings, material: Material, area: float) -> float:
-    side = min(
-        LARGEST_BOX["c0ip" if _asks_for_c0ip(settings) else "mixed"] * material.epsilon,
-        COARSE_BOX * material.finest_length,
-    )
+    largest = LARGEST_BOX["c0ip" if _asks_for_c0ip(settings) else "mixed"]
+    if any(getattr(settings, name) is not None for name in COEFFICIENTS):
+        largest = LARGEST_BOX_IN_A_FLOW
+    side = min(largest * material.epsilon, COARSE_BOX * material.finest_length)
     return (
         min(side, max(math.sqrt(area / CHEAP_BOXES), FINE_BOX * material.finest_length))
         if material.is_general
