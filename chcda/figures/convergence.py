@@ -36,10 +36,12 @@ def _groups(keys: Sequence) -> dict:
 def _order_panels(table: Columns) -> list[Panel]:
     factors = list(zip(*(table[name] for name in ("scheme", "ts_type", "norm"))))
     panels: list[Panel] = []
-    for (study, dimension), rows in _groups(list(zip(table["study"], table["dimension"]))).items():
+    # A flow has other norms, so it gets panels of its own.
+    kinds = [" with flow" if scheme == "flow" else "" for scheme in table["scheme"]]
+    for (study, dimension, kind), rows in _groups(list(zip(table["study"], table["dimension"], kinds))).items():
         title, size_label = STUDIES.get(study, (style.literal(study), "size"))
         series = {key: rows[some] for key, some in _groups([factors[row] for row in rows]).items()}
-        panels.append(partial(_draw_orders, f"{title}, {dimension:g}D", size_label, series, table))
+        panels.append(partial(_draw_orders, f"{title}{kind}, {dimension:g}D", size_label, series, table))
     return panels[: 6 * PANELS_IN_A_ROW]
 
 

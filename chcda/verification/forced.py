@@ -111,10 +111,10 @@ class ForcedRun(TrajectorySet):
 
     @property
     def fields(self) -> Floats:
-        """What `errors` and `distances` measure."""
+        """What `exact_errors` and `distances` measure."""
         return self.phi
 
-    def errors(self) -> dict[str, float]:
+    def exact_errors(self) -> dict[str, float]:
         """From the exact solution, in each norm."""
         return self._box.norms.all(self.fields, self._amplitude(self._member.levels.times[0]))
 
@@ -165,7 +165,7 @@ class ForcedFlow(ForcedRun):
         pressure = flow.scale_of("pressure").unscaled(flow.mechanical_pressure(state))
         return np.array([self.phi, *flow.speed * flow.velocity(state).T, pressure])
 
-    def errors(self) -> dict[str, float]:
+    def exact_errors(self) -> dict[str, float]:
         return self._box.norms.of_a_flow(self.fields, self._amplitude(self._member.levels.times[0]))
 
     def distances(self, fields: Floats) -> dict[str, float]:

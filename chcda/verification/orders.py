@@ -107,7 +107,7 @@ def _space_errors(box: StudyMesh, form: Form, ts_type: str) -> dict[str, float]:
     run = forced_run(box, form, ts_type, RAMP, lagged_source=ts_type == "split")
     for _ in run.even_steps(RAMP_STEP, RAMP_STEPS):
         pass
-    return run.errors()
+    return run.exact_errors()
 
 
 def time_study(

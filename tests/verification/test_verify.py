@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from launch import chcda, python, refused
+from processes import all_done, assert_refused, many
 
 from chcda.support.runtime import MPI
 from chcda.verification.forced import VARIABLE_MOBILITY, StudyMesh, StudySetup
@@ -19,6 +20,7 @@ from chcda.verification.theorem import LongRun
 SPACE = {("c0ip", "L2"): 2, ("c0ip", "H1"): 2, ("c0ip", "H2"): 1, ("mixed", "L2"): 3, ("mixed", "H1"): 2}
 SPACE["mixed", "H2"] = 1
 PRE_ASYMPTOTIC = {"L2": 1.58, "H1": 1.53, "H2": 0.84}
+FLOW = {("flow", "c L2"): 3, ("flow", "u L2"): 3, ("flow", "u H1"): 2, ("flow", "p L2"): 2}
 TIME = {"split": 1, "bdf": 2}
 
 
@@ -40,7 +42,7 @@ def checked_series(folder):
         if (study, scheme, dimension) == ("space", "c0ip", 3):
             assert order == pytest.approx(PRE_ASYMPTOTIC[norm], abs=0.02)
         else:
-            assert order == pytest.approx(SPACE[scheme, norm] if study == "space" else TIME[ts_type], abs=0.2)
+            assert order == pytest.approx((SPACE | FLOW)[scheme, norm] if study == "space" else TIME[ts_type], abs=0.2)
     return {key: [float(row["error"]) for row in rows] for key, rows in series.items()}
 
 
@@ -70,6 +72,21 @@ def test_orders_with_a_variable_mobility(study, ts_types, orders):
 def test_orders_in_h_in_3d(tmp_path):
     chcda("verify -verify_dimension 3 -verify_study space -output", tmp_path)
     assert {(key[1], key[4]) for key in checked_series(tmp_path)} == set(SPACE)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_orders_with_flow(dimension, tmp_path):
+    all_done({"": f"verify -verify_study flow -verify_dimension {dimension} -output out"}, tmp_path)
+    found = {(key[0], key[4]) for key in checked_series(tmp_path / "out")}
+    assert found == {("space", norm) for _, norm in FLOW} | {("time", f"{field} L2") for field in "cup"}
+
+
+def test_flow_is_left_out_of_the_default_studies_that_cannot_have_it_and_refused_by_name(tmp_path):
+    lines = {given: f"verify -verify_study flow {given} -output out" for given in ("-scheme c0ip", "-ts_type split")}
+    for option, outcome in many(lines, tmp_path).items():
+        assert_refused(outcome, option)
+    line = "verify -verify_dimension 2 -scheme c0ip -ts_type split -verify_steps 500 -output out"
+    assert "flow" not in all_done({"": line}, tmp_path)[""].stdout.partition("results")[0]
 
 
 def test_the_nudged_error_falls_and_stays_while_the_free_one_does_not(tmp_path):
