@@ -1,0 +1,1 @@
+"""Flows whose answers are known, solved by the real command with no numerical option."""
