@@ -9,7 +9,8 @@ from chcda.physics.norm import NodalNorm
 from chcda.solvers.anderson import NOT_FINITE, ROUND_OFF, Reason, Tolerance, has_stalled
 from chcda.solvers.direct import Direct
 from chcda.solvers.field_splits import split_as_the_options_say
-from chcda.solvers.flow_blocks import Preconditioner
+from chcda.solvers.flow_blocks import FlowBlocks, Preconditioner
+from chcda.solvers.petsc_defaults import defaults
 from chcda.support.runtime import PETSc
 
 # The default of -snes_stol: a step is solved when the root mean square of the correction to φ is below it.
@@ -26,6 +27,8 @@ MOST_LINEAR_ITERATIONS = 500
 LINEAR_TOLERANCE = 1e-6
 # The default of -ksp_gmres_restart under Newton's method. A judgement: P is far from the Jacobian of a long step.
 GMRES_RESTART = 100
+# The rows of a flow's F differ in size by decades, so backtracking on its norm stalls. This one judges by corrections.
+LINE_SEARCH_OF_A_FLOW = "nleqerr"
 # The SNES types that solve with the Jacobian.
 NEWTON_TYPES = ("newtonls", "newtontr", "newtontrdc", "ksponly", "ksptransposeonly", "vinewtonrsls", "vinewtonssls")
 
@@ -44,7 +47,9 @@ def configure(snes: PETSc.SNES, kind: str, preconditioner: Preconditioner) -> No
     ksp.setTolerances(rtol=LINEAR_TOLERANCE, max_it=MOST_LINEAR_ITERATIONS)
     ksp.getPC().setType(PETSc.PC.Type.PYTHON)
     ksp.getPC().setPythonContext(preconditioner)
-    snes.setFromOptions()
+    is_flow = newton and isinstance(preconditioner, FlowBlocks)
+    with defaults(snes.getOptionsPrefix() or "", {"snes_linesearch_type": LINE_SEARCH_OF_A_FLOW} if is_flow else {}):
+        snes.setFromOptions()
     ksp.setFromOptions()
     if ksp.getPC().getType() == PETSc.PC.Type.FIELDSPLIT:
         split_as_the_options_say(ksp.getPC(), preconditioner.operators)

@@ -58,7 +58,7 @@ def test_the_factor_gives_a_long_fixed_step_the_answer_of_newtons_method(tmp_pat
     line = f"{SMALL} {layer} -mobility 1e-4 -viscosity 0.01,0.02 -ts_dt 5 -ts_max_steps 3"
     ours, summary = run(line, tmp_path, ranks=3)
     newtons, _ = run(
-        f"{line} -snes_type newtonls -snes_linesearch_type basic -pc_type lu -solver_fallback 0",
+        f"{line} -snes_type newtonls -pc_type lu -solver_fallback 0",
         tmp_path,
         name="newton",
     )
