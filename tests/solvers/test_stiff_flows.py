@@ -1,4 +1,4 @@
-"""Flows whose steps are hard to solve or to keep stable, with no numerical option."""
+"""Flows whose steps are hard to solve or to keep stable."""
 
 import re
 
@@ -67,25 +67,26 @@ def test_the_factor_gives_a_long_fixed_step_the_answer_of_newtons_method(tmp_pat
     assert ours["speed"] == pytest.approx(newtons["speed"], rel=1e-5)
 
 
-def test_a_fixed_step_may_span_a_whole_separation(tmp_path):
-    rows, summary = run(
-        f"{SMALL} -initial 0.1*noise -mobility 1e-3 -viscosity 0.01 -ts_dt 200 -ts_max_steps 1", tmp_path
-    )
+def test_continuation_solves_a_fixed_step_that_spans_a_whole_relaxation(tmp_path):
+    start = f"{SMALL} -wall_slip all -initial tanh((1-hypot(x/0.7,y/0.4))*6)"
+    rows, summary = run(f"{start} -mobility 1e-4 -viscosity 0.001 -density 1,5 -ts_dt 10 -ts_max_steps 1", tmp_path)
     assert TAKEN_OVER in summary
     assert_dissipates(rows)
 
 
 def test_a_fast_cavity_becomes_steady(tmp_path):
     """Under BDF of higher orders it has a false wave, which holds its steps short."""
-    line = "-mesh_n 6 -epsilon 0.2 -initial 1 -viscosity 0.001 -density 1 -wall_velocity_x top=1"
-    rows, _ = run(f"{line} -ts_max_time 1000 -ts_max_steps 500 -output_interval 0", tmp_path)
+    line = "-mesh_n 10 -epsilon 0.2 -initial 1 -viscosity 0.0005 -density 1 -wall_velocity_x top=1"
+    rows, _ = run(
+        f"{line} -ts_rtol 3e-4 -ts_atol 3e-4 -ts_max_time 1000 -ts_max_steps 350 -output_interval 0", tmp_path
+    )
     assert rows["time"][-1] == 1000 and rows["speed"][-1] == pytest.approx(rows["speed"][-2], rel=1e-4)
 
 
 def test_a_separation_in_stokes_flow_takes_few_sweeps_and_flows_from_its_first_step(tmp_path):
-    line = "-mesh_n 20 -epsilon 0.04 -mobility 0.002 -viscosity 0.02 -initial 0.5*cos(3*pi*x)*cos(pi*y)+0.3*cos(2*pi*y)"
-    _, summary = run(f"{line} -ts_max_time 4 -output_interval 0", tmp_path)
-    assert float(re.search(r"([\d.]+) iterations a step", summary)[1]) < 5
+    line = "-mesh_n 20 -epsilon 0.04 -mobility 0.002 -viscosity 0.01 -initial 0.5*cos(3*pi*x)*cos(pi*y)+0.3*cos(2*pi*y)"
+    _, summary = run(f"{line} -wall_slip all -ts_max_time 4 -output_interval 0", tmp_path)
+    assert float(re.search(r"([\d.]+) iterations a step", summary)[1]) < 4.7
     wave = "-mesh_n 8,16 -mesh_length 0.5,1 -epsilon 0.05 -initial tanh((y-0.5-0.005*cos(2*pi*x))/0.0707)"
     rows, _ = run(f"{wave} -mobility 1e-4 -viscosity 0.1 -ts_max_time 0.1 -output_interval 0", tmp_path, name="wave")
     assert rows["speed"][1] == pytest.approx(rows["speed"][2], rel=0.2)
@@ -109,9 +110,9 @@ def test_a_flow_in_micrometres_is_the_same_flow(tmp_path):
 
 
 def test_a_coarse_bubble_rises_as_the_published_one(tmp_path):
-    """Its interface is twice as wide as that of the case, which costs 2% in the circularity."""
+    """Its interface is over twice as wide as that of the case, which costs 2% in the circularity."""
     wide = "-barrier 259.86 -kappa 0.64966 -mobility 1e-5 -initial tanh((0.25-hypot(x-0.5,y-0.5))/0.035355)+0.0236"
-    run(f"-options_file {ROOT}/run/cases/rising_bubble.opts {wide} -mesh_n 5,10", tmp_path)
+    run(f"-options_file {ROOT}/run/cases/rising_bubble.opts {wide}", tmp_path)
     rows = table(tmp_path / "out/morphology.csv")
     assert rows["circularity"].min() == pytest.approx(0.9013, rel=0.03)
     assert rows["velocity_y"].max() == pytest.approx(0.2417, rel=0.03)
