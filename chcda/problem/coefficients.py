@@ -1,4 +1,4 @@
-"""The parameters of `estimate`: the logarithms of ε or κ, and of the mobility, over their starting values."""
+"""The parameters of `estimate`: the logarithms of ε or κ, the mobility and the viscosity, over their starts."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,6 +10,7 @@ from chcda.inference.filtering.parameters import Model
 from chcda.physics.cahn_hilliard.forms import Form
 from chcda.physics.cahn_hilliard.material import Material
 from chcda.physics.cahn_hilliard.wall_energy import WallEnergy
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.physics.terms import Term
 from chcda.support.arrays import Floats
 
@@ -18,7 +19,8 @@ from chcda.support.arrays import Floats
 class Coefficients:
     """The family of materials in which the coefficients `names` vary, and the equation of each.
 
-    `form` has the starting material. `wall_energy` and `terms` give the rest of the equation for any material.
+    `form` has the starting material. `wall_energy` and `terms` give the rest of the equation for any material. Two
+    viscosities keep their ratio, and the parameter is that of the phase of low c.
     """
 
     names: Sequence[str]
@@ -29,11 +31,17 @@ class Coefficients:
     def values(self, point: Floats) -> Floats:
         start = self.form.material
         starts = {"epsilon": math.sqrt(start.kappa), "kappa": start.kappa, "mobility": start.mobility_factor}
+        if isinstance(self.form, TwoPhaseFlow):
+            starts["viscosity"] = self.form.fluid.viscosity[0]
         return np.array([starts[name] for name in self.names]) * np.exp(point)
 
     def model(self, point: Floats) -> Model:
         material = Material.parametrised(self._material, point)
-        return Model(self.form.with_material(material, self.wall_energy(material)), self.terms(material))
+        form = self.form.with_material(material, self.wall_energy(material))
+        if isinstance(form, TwoPhaseFlow) and "viscosity" in self.names:
+            factor, (low, high) = math.exp(point[self.names.index("viscosity")]), form.fluid.viscosity
+            form = form.with_fluid(replace(form.fluid, viscosity=(factor * low, factor * high)))
+        return Model(form, self.terms(material))
 
     def _material(self, point: Floats) -> Material:
         start, factors = self.form.material, dict(zip(self.names, np.exp(point).tolist()))

@@ -9,15 +9,19 @@ import numpy as np
 
 from chcda.assimilation.nudging import OPERATORS
 from chcda.inference.filtering.filter import Setup
+from chcda.inference.filtering.passes import nearest_readings
 from chcda.inference.filtering.record import Frames, sort_readings
 from chcda.options.request import Request
 from chcda.options.settings import Settings
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.problem.coefficients import Coefficients
 from chcda.problem.defaults import constant_omega
 from chcda.problem.experiment import check_experiment
 from chcda.problem.limits import check_scales
 from chcda.problem.problem import Problem
+from chcda.problem.trajectories import start_of
 from chcda.stepping.step_size import SLACK
+from chcda.support.arrays import Floats
 from chcda.support.errors import InputError
 from chcda.support.parallel import from_root, on_root
 from chcda.support.words import counted
@@ -25,9 +29,9 @@ from chcda.support.words import counted
 # The memory of a fit is reckoned as that of so many trajectories. A judgement: a pass steps a run for each finite
 # difference beside its own.
 TRAJECTORIES = 4
-# The mobility shows only in how a run drifts from the readings, so by default its fit is nudged this much less. A
-# judgement.
-WEAKER_FOR_MOBILITY = 16.0
+# The mobility and the viscosity show only in how a run drifts from the readings, so by default their fit is nudged this
+# much less. A judgement.
+WEAKER_FOR_RATES = 16.0
 # One time step's readings start the run, and the misfit needs two more to tell noise from change. A judgement.
 LEAST_FRAMES = 3
 
@@ -39,6 +43,8 @@ def check_options(request: Request) -> None:
         raise InputError("estimate needs readings to fit. Give -observations FILE.")
     if {"epsilon", "kappa"} <= set(settings.estimate):
         raise InputError("-estimate names epsilon and kappa, which are one parameter: kappa = epsilon^2. Name one.")
+    if "viscosity" in settings.estimate and not any(settings.viscosity or ()):
+        raise InputError("-estimate viscosity needs a guess to start from. Give a positive -viscosity.")
     check_experiment(request.command, settings, request.given)
     if settings.nudge_omega:
         constant_omega(settings, request.command)
@@ -66,10 +72,22 @@ def set_up(problem: Problem) -> Setup:
             f"a fit needs readings in at least {LEAST_FRAMES} time steps, and {feed.path} has them in {len(frames)} "
             f"from t = {start:g} to {end:g}. Give more readings, a later end, or a smaller -ts_dt."
         )
-    weaker = WEAKER_FOR_MOBILITY if "mobility" in settings.estimate and settings.nudge_omega is None else 1.0
+    if feed.velocity:
+        problem.reporter.notice(f"estimate fits the readings of c alone, and not those of the velocity in {feed.path}.")
+    weaker = (
+        WEAKER_FOR_RATES if {"mobility", "viscosity"} & set(settings.estimate) and settings.nudge_omega is None else 1.0
+    )
     operator, omega = OPERATORS[settings.nudge_type], constant_omega(settings, "estimate") / weaker
     split, solver = settings.ts_type == "split", (problem.iterative, settings.solver_fallback)
     return Setup(problem.space, split, operator, omega, feed, frames, record, *solver)
+
+
+def start_of_passes(problem: Problem, setup: Setup) -> tuple[Floats, Floats | None]:
+    """Collective. φ at the start, and the scaled velocity there if -initial settles that."""
+    if not problem.settings.initial:
+        return nearest_readings(setup), None
+    levels, form = start_of(problem, "phi", nudged=True), problem.form
+    return levels.phi(), form.velocity(levels.states[0]) if isinstance(form, TwoPhaseFlow) else None
 
 
 def given_spin_up(settings: Settings, frames: Frames) -> int | None:

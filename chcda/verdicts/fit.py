@@ -70,7 +70,12 @@ class Fault(NamedTuple):
 
 
 def judge_fit(
-    fitted: Material, evidence: ValidationErrors, names: Collection[str], numerics: Numerics, edge: float
+    fitted: Material,
+    evidence: ValidationErrors,
+    names: Collection[str],
+    numerics: Numerics,
+    edge: float,
+    has_viscosity: bool = False,
 ) -> Verdict:
     """The verdict `fits`. `names` are those of the fitted parameters, and `edge` is the mesh's longest."""
     resolved = edge <= COARSEST_EDGE * fitted.epsilon
@@ -79,7 +84,7 @@ def judge_fit(
     figures["span"] = fitted.unscaled(np.array(evidence.span)).tolist()
     figures |= {"resolved": resolved, "interface_length": fitted.epsilon, "longest_edge": edge}
 
-    faults = list(filter(None, [_fault_of_model(evidence, figures, names, numerics)]))
+    faults = list(filter(None, [_fault_of_model(evidence, figures, names, numerics, has_viscosity)]))
     finer = numerics.finer_mesh(edge / (ADVISED_EDGE * fitted.epsilon))
     if not resolved:
         reason = f"epsilon = {fitted.epsilon:.3g} is too small for the mesh, whose longest edge is {edge:.3g}"
@@ -114,7 +119,7 @@ def _harmless(evidence: ValidationErrors) -> tuple[float, float]:
 
 
 def _fault_of_model(
-    evidence: ValidationErrors, figures: dict[str, Any], names: Collection[str], numerics: Numerics
+    evidence: ValidationErrors, figures: dict[str, Any], names: Collection[str], numerics: Numerics, has_viscosity: bool
 ) -> Fault | None:
     signal, change, noise = evidence.signal, evidence.change, evidence.noise
     if signal < max(LEAST_SIGNAL_TO_NOISE * noise, LEAST_SIGNAL):
@@ -138,12 +143,12 @@ def _fault_of_model(
     if evidence.unexplained > max(allowed, *_harmless(evidence)):
         pattern = "the misfits correlate by {correlation_in_time:.2f} in time and {correlation_in_space:.2f} in space"
         pattern = f"; {pattern.format_map(figures)}" if evidence.correlation_in_time else ""
-        return Fault(_scores(figures) + pattern, _what_to_try(evidence, figures, names, numerics))
+        return Fault(_scores(figures) + pattern, _what_to_try(evidence, figures, names, numerics, has_viscosity))
     return None
 
 
 def _what_to_try(
-    evidence: ValidationErrors, figures: dict[str, Any], names: Collection[str], numerics: Numerics
+    evidence: ValidationErrors, figures: dict[str, Any], names: Collection[str], numerics: Numerics, has_viscosity: bool
 ) -> str:
     """The advice for forecasts that fail. The readings seldom say which of these is the cause."""
     advice = []
@@ -153,8 +158,8 @@ def _what_to_try(
         advice.append(f"{spans}: if the phases have formed, check -wells and -observations_map.")
     if (evidence.start_distance or 0.0) > FAR_STARTS:
         advice.append("The sensors barely fix the state: give more of them.")
-    if len(set(names)) == 1:
-        both = f"{'kappa' if 'kappa' in names else 'epsilon'},mobility"
-        advice.append(f"A fixed value may be wrong: try -estimate {both}.")
+    every = ["kappa" if "kappa" in names else "epsilon", "mobility", *["viscosity"] * has_viscosity]
+    if len(set(names)) < len(every):
+        advice.append(f"A fixed value may be wrong: try -estimate {','.join(every)}.")
     advice.append(f"Long steps change the dynamics: try {numerics.shorter_steps()}.")
     return " ".join([*advice, "Check the sensors' positions. If all that is right, the readings follow another law."])

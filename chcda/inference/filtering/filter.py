@@ -24,6 +24,7 @@ from chcda.inference.filtering.parameters import Model
 from chcda.inference.filtering.record import Frames, SortedReadings
 from chcda.observations.file_feed import FileFeed
 from chcda.observations.operator import ObservationOperator
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.physics.terms import Term
 from chcda.solvers.lockstep import Work, in_lockstep
 from chcda.stepping.bdf import FIXED_ORDER
@@ -92,12 +93,17 @@ class Filter(TrajectorySet):
     On rank 0, `values` are the readings, and `forecasts` fills up with what the sensors would have read without them.
     """
 
-    def __init__(self, setup: Setup, model: Model, start: Floats, window: Window, values: Floats) -> None:
+    def __init__(
+        self, setup: Setup, model: Model, start: Floats, window: Window, values: Floats, velocity: Floats | None = None
+    ) -> None:
+        """A fluid with inertia may start with a scaled `velocity`."""
         self._setup, self._model, self._window, self._values = setup, model, window, values
         # Readings that are rare get, in one step, all the nudging of the time between them.
         self._least_gain = setup.omega * setup.frames.interval
         self._nudged: tuple[float, Nudging, Stepper] | None = None
         self._member = Member(self._stepper(), Levels.starting(model.form, [setup.frames.start], [start]))
+        if velocity is not None and (own := self.velocity) is not None:
+            own[:] = velocity
         self._free_run: Levels | None = None  # through the present stretch, if the window has a lead
         # Passes at nearby parameters, which take each step with this one, on its factors.
         self.neighbours: Sequence[Filter] = ()
@@ -110,6 +116,20 @@ class Filter(TrajectorySet):
     @property
     def phi(self) -> Floats:
         return self._member.levels.phi()
+
+    @property
+    def velocity(self) -> Floats | None:
+        """A view of the scaled velocity, if the fluid has inertia. Any other follows from φ."""
+        form, state = self._model.form, self._member.levels.states[0]
+        return form.velocity(state) if isinstance(form, TwoPhaseFlow) and form.fluid.has_inertia else None
+
+    def distance_from(self, other: "Filter") -> float:
+        """Over the nodes. A difference of velocities counts by how far it moves φ in an interface between frames."""
+        squares = np.sum((self.phi - other.phi) ** 2)
+        if isinstance(form := self.form, TwoPhaseFlow) and self.velocity is not None and other.velocity is not None:
+            factor = form.speed * self._setup.frames.interval / (math.sqrt(2) * form.epsilon)
+            squares += factor**2 * np.sum((self.velocity - other.velocity) ** 2)
+        return math.sqrt(self.space.comm.allreduce(squares) / self.space.size)
 
     def _stepper(self, *more: Term) -> Stepper:
         (form, terms), setup = self._model, self._setup

@@ -23,6 +23,7 @@ from chcda.inference.misfit import Residuals, least_squares
 from chcda.inference.posterior import Prior
 from chcda.inference.task_pool import Host, Result, TaskPool
 from chcda.physics.cahn_hilliard.initial import noise
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.stepping.step_size import Clock
 from chcda.support.arrays import Floats, Mask
 from chcda.support.runtime import PETSc
@@ -90,8 +91,11 @@ class Passes:
     Rank 0 alone holds the readings, so an array with a row for each reading is empty on the other ranks.
     """
 
-    def __init__(self, setup: Setup, parameters: Parameters, start: Floats, host: Host) -> None:
-        self.setup, self.parameters, self._start = setup, parameters, start
+    def __init__(
+        self, setup: Setup, parameters: Parameters, start: Floats, host: Host, velocity: Floats | None = None
+    ) -> None:
+        """`velocity` is that of the start, if it is known. Otherwise the fluid starts at rest."""
+        self.setup, self.parameters, self._start, self._velocity = setup, parameters, start, velocity
         self.pool = TaskPool(setup.space.comm, host, collective=True)
         self._other_start = start / 2 + noise(setup.space, 0, START_STREAM) / 2 + OTHER_MEAN
 
@@ -153,7 +157,7 @@ class Passes:
         space, distance = self.setup.space, math.inf
         with closing(self.begin(point, window)) as one, closing(self.begin(point, window, OTHER_START)) as other:
             for _ in zip(self.steps(one, window), other.steps()):
-                distance = math.sqrt(space.comm.allreduce(np.sum((one.phi - other.phi) ** 2)) / space.size)
+                distance = one.distance_from(other)
                 if space.comm.bcast(distance <= max(FORGOTTEN * one.misfit, FORGOTTEN_FLOOR)):
                     return one.frames_done, distance
         return None, distance
@@ -169,8 +173,20 @@ class Passes:
         if record is not None:
             some = self.setup.frames.readings(0, window.stop)
             values = record.values[some] + (probe.noise(some.stop) / record.weights[some] if probe else 0.0)
-        start = self._other_start if probe and probe.other_start else self._start
-        return Filter(self.setup, self.parameters.model(point), start, window, values)
+        start, velocity = self._start, self._velocity
+        if probe and probe.other_start:
+            start, velocity = self._other_start, self._typical_velocity(point, window) if velocity is None else velocity
+        return Filter(self.setup, self.parameters.model(point), start, window, values, velocity)
+
+    def _typical_velocity(self, point: Floats, window: Window) -> Floats | None:
+        """That at the end of a pass, for a fluid with inertia. Two starts at rest would share their error in it."""
+        form = self.parameters.model(point).form
+        if not (isinstance(form, TwoPhaseFlow) and form.fluid.has_inertia):
+            return None
+        with closing(self.begin(point, window)) as run:
+            for _ in self.steps(run, window):
+                pass
+        return run.velocity
 
     def steps(self, run: Filter, window: Window) -> Iterator[Clock]:
         """Takes the steps of `run`, and shows its progress."""

@@ -1,7 +1,7 @@
 """The stages of `estimate`: a spin-up, a rough search on the first frames, a search on all, then the standard errors.
 
-A parameter that the readings cannot identify is held at its start, and the others are sought again. The coordinates
-of the search are those of parameters.py, in which a small move is a relative change.
+A parameter that the readings cannot identify is held at its start, or a viscosity at its limit, and the others are
+sought again. The coordinates of the search are those of parameters.py, in which a small move is a relative change.
 """
 
 import math
@@ -42,6 +42,9 @@ MOST_PASSES = 25
 REACH = 100.0
 # A parameter that has gone this part of the way there, in its coordinate, is at the limit.
 AT_THE_LIMIT = 0.95
+# A viscosity that the search has raised by this factor, and that the readings do not fix, is on its way to no flow.
+STILLING = 10.0
+NO_FLOW = f"the readings show no flow, or one that is too slow for {REACH:g} times the starting viscosity"
 # A parameter has an effect if its sensitivities are this many times what the solver's error could cause.
 SOLVER_MARGIN = 10.0
 # Without -snes_stol, steps are solved to this part of the misfit, which keeps the solver's error in the sensitivities
@@ -149,11 +152,15 @@ class Fit:
     def _settle(self, window: Window, iterate: Iterate) -> bool:
         """Takes the end of a search as the result, or gives up one parameter so that the rest can be sought again."""
         self._point = iterate.point.copy()
+        if (index := self._stilling) is not None and (_at_limit(iterate) | _without_effect(iterate, window))[index]:
+            return self._hold_still(index)
         if _without_effect(iterate, window).any():
             return self._give_up(-own_effects(iterate), "it has no effect on the misfit")
         if _at_limit(iterate).any():
             return self._give_up(abs(iterate.point), f"the misfit has no minimum within {REACH:g} times the start")
         assessment = assess(self._passes, window, iterate)
+        if index is not None and not assessment.deviations[index] <= 1 / 2:  # No flow is within two standard errors.
+            return self._hold_still(index)
         if assessment.noise_shares.max() > MOST_NOISE_SHARE:
             return self._give_up(assessment.noise_shares, "it changes only how the run follows the noise")
         self._conclude(window, iterate, assessment)
@@ -179,6 +186,18 @@ class Fit:
                 factor = math.exp(min(bias, 2 * math.log(REACH)))  # The search itself spans no more.
                 estimate.doubt = f"noise moves the least misfit by a factor of {factor:.2g}"
 
+    @property
+    def _stilling(self) -> int | None:
+        """The place of the viscosity, if the search has raised it so far that little of its flow is left."""
+        names = list(self._parameters.names)
+        index = names.index("viscosity") if "viscosity" in names else None
+        return index if index is not None and self._free[index] and self._point[index] > math.log(STILLING) else None
+
+    def _hold_still(self, index: int) -> bool:
+        """Holds the viscosity at its limit. At its start, its flow would spoil the other parameters."""
+        self._estimates[index].doubt, self._free[index], self._point[index] = NO_FLOW, False, math.log(REACH)
+        return False
+
     def _give_up(self, badness: Floats, reason: str) -> bool:
         """Holds the worst of the free parameters at its starting value."""
         worst = np.argmax(np.where(self._free, badness, -np.inf))
@@ -187,7 +206,7 @@ class Fit:
 
 
 def _at_limit(iterate: Iterate) -> Mask:
-    return abs(iterate.point) > AT_THE_LIMIT * math.log(REACH)
+    return iterate.prior.free & (abs(iterate.point) > AT_THE_LIMIT * math.log(REACH))
 
 
 def _without_effect(iterate: Iterate, window: Window) -> Mask:
