@@ -3,7 +3,7 @@
 A flow δu that the run lacks would move φ at the rate −δu·∇φ, and nudging has to do that in its place. So δu is fitted
 to the rate r of the corrections, as in Horn and Schunck's optical flow (Artif. Intell. 17, 1981):
 
-    minimise ‖r + δu·∇φ‖² + RIDGE ‖∇φ‖² mean(|δu|²).
+    minimise ‖r + δu·∇φ‖² + ‖∇φ‖² mean(RIDGE |δu|² + SMOOTHNESS ℓ² |∇δu|²).
 
 Its stream function is a polynomial, so it has no divergence, and averages the noise of many readings.
 """
@@ -21,8 +21,11 @@ from chcda.fem.space import Space
 from chcda.support.arrays import Floats
 from chcda.support.parallel import summed
 
-# It holds δu at 0 where no interface shows it. Windows of a spectral run had about the same error from 0.01 to 0.1.
-RIDGE = 0.02
+# This carries δu on to where no interface shows it. The velocity about a drifting drop was 19% off with a fifth of it,
+# and 5% off with it. Windows of a spectral run gained a little too.
+SMOOTHNESS = 0.015
+# This holds a drift along straight interfaces at 0. A judgement: it lessens one across them by under 1%.
+RIDGE = 0.002
 # The polynomials have a degree for so many ε of the domain's longest side, which is about the width of a small drop.
 LENGTH_OF_A_DEGREE = 6.0
 # By dimension, the least and the largest degree. The latter keeps to about a hundred flows.
@@ -63,11 +66,18 @@ class SmoothFlows:
         self._counts = (
             np.minimum(positions - low, high - positions).min(axis=1, initial=math.inf) >= rim - 1e-6 * epsilon
         )
-        squares = np.zeros((self.count, self.count))
-        for some, flows in self._flows():
+        self._mean_squares = self._gram()
+        # The flows' derivatives are in units of half of the longest side, so this makes ℓ that side over the degree.
+        roughness = (2 / self._degree) ** 2 * sum(self._gram(axis) for axis in range(d))
+        self._penalty = RIDGE * self._mean_squares + SMOOTHNESS * roughness
+
+    def _gram(self, *axes: int) -> Floats:
+        """The means of the products of the flows, or of their derivatives along these axes."""
+        products = np.zeros((self.count, self.count))
+        for some, flows in self._flows(*axes):
             weighted = (flows * np.sqrt(self._measures[some, None, None])).reshape(-1, self.count)
-            squares += weighted.T @ weighted
-        self._mean_squares = summed(space.comm, squares) / space.measure
+            products += weighted.T @ weighted
+        return summed(self._space.comm, products) / self._space.measure
 
     def velocity(self, amplitudes: Floats) -> Floats:
         """The sum of the flows at the owned nodes."""
@@ -78,24 +88,26 @@ class SmoothFlows:
         return math.sqrt(max(amplitudes @ self._mean_squares @ amplitudes, 0.0))
 
     def fit(self, correction: Correction, present: Floats | None = None) -> Floats:
-        """The amplitudes of δu. If some are `present` already, the ridge acts on the sum, which would else drift."""
+        """The amplitudes of δu. If some are `present` already, the penalty is on the sum, which would else drift."""
         phi, load = correction.phi, correction.load
         slopes, products = self._gradient(phi) * self._counts[:, None], np.zeros((self.count, self.count + 1))
         for some, flows in self._flows():
             effects = np.einsum("na,nak->nk", slopes[some], flows)
             products += effects.T @ np.column_stack([self._measures[some, None] * effects, -load[some]])
-        ridge = RIDGE * (self._measures @ np.sum(slopes**2, axis=1)) * self._mean_squares
-        products += np.column_stack([ridge, np.zeros(self.count) if present is None else -ridge @ present])
+        penalty = (self._measures @ np.sum(slopes**2, axis=1)) * self._penalty
+        products += np.column_stack([penalty, np.zeros(self.count) if present is None else -penalty @ present])
         products = summed(self._space.comm, products)
         return np.asarray(np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=ROUND_OFF)[0])
 
-    def _flows(self) -> Iterator[tuple[slice, Floats]]:
-        """Ranges of the owned nodes, and the flows there, with the axes (nodes, components, flows)."""
-        derivatives = legendre.legder(np.eye(self._degree + 1))
+    def _flows(self, *axes: int) -> Iterator[tuple[slice, Floats]]:
+        """Ranges of the owned nodes, and there the flows or their derivatives, as (nodes, components, flows)."""
+        derivative = np.pad(legendre.legder(np.eye(self._degree + 1)), ((0, 1), (0, 0)))
         for start in range(0, len(self._places), CHUNK):
             places = self._places[some := slice(start, start + CHUNK)]
             values = legendre.legvander(places.T, self._degree)
-            slopes = values[..., :-1] @ derivatives / self._sides[:, None, None]
+            for axis in axes:
+                values[axis] = values[axis] @ derivative / self._sides[axis]
+            slopes = values @ derivative / self._sides[:, None, None]
             flows, first = np.zeros((*places.shape, self.count)), 0
             for (a, b), powers in self._planes.items():
                 for component, along, sign in ((a, b, 1), (b, a, -1)):

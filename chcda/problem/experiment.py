@@ -9,7 +9,8 @@ from chcda.assimilation.outside_flow import OUTSIDE_FLOW
 from chcda.assimilation.trajectory_set import Member, TrajectorySet
 from chcda.assimilation.velocity_nudging import is_computed_flow
 from chcda.observations.file_feed import FileFeed, RunFeed
-from chcda.options.settings import Settings
+from chcda.options.settings import Settings, parse_settings
+from chcda.options.truth import truth_options
 from chcda.problem.defaults import omegas_of, reads_velocity
 from chcda.problem.instruments import TRAIL, instrument_of, sensor_table_of
 from chcda.problem.observations import idle_without_a_movie
@@ -70,6 +71,11 @@ def check_experiment(command: str, settings: Settings, given: dict[str, str]) ->
         raise InputError(
             "readings of the velocity alone do not say where the phases are. Give -nudge_fields c,velocity"
         )
+    if "truth_viscosity" in given and not _resists_flow(parse_settings(truth_options(given))):
+        raise InputError(
+            "nothing would resist the truth's flow. Give a positive -truth_viscosity, or for a truth that does not "
+            "flow, -truth_velocity_x 0 in its place."
+        )
     twin = command in ("twin", "sweep")
     if settings.nudge_type == "paper" and (
         settings.observations or (twin and (settings.sensors_noise or settings.observations_every > 1))
@@ -91,6 +97,10 @@ def check_experiment(command: str, settings: Settings, given: dict[str, str]) ->
             "a twin with -observations_every and a linear bridge needs fixed steps, since its truth runs ahead to the "
             "next reading. Leave out -observations_bridge or -ts_adapt_type."
         )
+
+
+def _resists_flow(settings: Settings) -> bool:
+    return any([*(settings.viscosity or ()), *(settings.density or ()), settings.drag])
 
 
 def _check_scott_zhang(settings: Settings, twin: bool, looks_ahead: bool) -> None:

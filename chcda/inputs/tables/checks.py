@@ -61,6 +61,11 @@ def _check_units(where: str, layout: TableLayout) -> None:
     if len(by_unit) > 1:
         shown = " and ".join(f"{heading.name!r} is in {heading.unit}" for heading in list(by_unit.values())[:2])
         raise InputError(f"{where}: {shown}. Give them in one unit, or remove the column that is no reading.")
+    components = [layout.heading(role) for role in VELOCITY if role in layout.columns]
+    by_unit = {re.sub("[uμ]", "µ", h.unit): h for h in components if re.fullmatch(rf"{LENGTH_UNIT}/\w+", h.unit)}
+    if len(by_unit) > 1:
+        shown = " and ".join(f"{heading.name!r} is in {heading.unit}" for heading in list(by_unit.values())[:2])
+        raise InputError(f"{where}: {shown}. Give the velocity in the units of the mesh and the times.")
 
 
 def _lacks(layout: TableLayout) -> str:
