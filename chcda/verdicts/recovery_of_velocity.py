@@ -89,6 +89,9 @@ class VelocityCheck(Check):
                 "of an edge"
             )
         else:
-            reason += ", as the interfaces do not move with it. Check the fluid (chcda estimate fits -viscosity)"
+            reason += (
+                ", as the interfaces do not move with it, or noise hides so slow a flow. Check the fluid "
+                "(chcda estimate fits -viscosity)"
+            )
             reason += ", or give a longer record, or readings of the velocity" * has_inertia
         return Verdict(VELOCITY_RECOVERED, share <= THRESHOLD, reason, None, figures)
