@@ -28,8 +28,9 @@ SMOOTHNESS = 0.015
 RIDGE = 0.002
 # The polynomials have a degree for so many ε of the domain's longest side, which is about the width of a small drop.
 LENGTH_OF_A_DEGREE = 6.0
-# By dimension, the least and the largest degree. The latter keeps to about a hundred flows.
-DEGREES = {2: (3, 12), 3: (2, 4)}
+# By dimension, the least and the largest degree. The latter keeps to about a hundred flows. In a small window, the
+# degree 4 left a third more error than 6.
+DEGREES = {2: (6, 12), 3: (2, 4)}
 # In 3D some of the flows are sums of others. Eigenvalues below this part of the largest belong to those.
 ROUND_OFF = 1e-11
 # The flows are made at so many nodes at a time, which bounds their memory.
@@ -85,7 +86,7 @@ class SmoothFlows:
 
     def speed(self, amplitudes: Floats) -> float:
         """Its root mean square."""
-        return math.sqrt(max(amplitudes @ self._mean_squares @ amplitudes, 0.0))
+        return math.sqrt(max(float(amplitudes @ self._mean_squares @ amplitudes), 0.0))
 
     def fit(self, correction: Correction, present: Floats | None = None) -> Floats:
         """The amplitudes of δu. If some are `present` already, the penalty is on the sum, which would else drift."""

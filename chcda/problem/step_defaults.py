@@ -107,6 +107,7 @@ def step_defaults(
         return {}
     crowded = len(intervals) > 0 and 0 < intervals.mean() * rate < CROWDED_INTERVAL
     crowded &= (end - start) * rate < MOST_SHORT_STEPS * FIXED_BDF_STEP
+    crowded &= not (images and rate_of_flow is not None)  # A flow from beyond the image may be of any speed.
     if settings.ts_adapt_type == "basic" or not (counted or crowded):
         tolerances = dict.fromkeys(("ts_rtol", "ts_atol") if reading_times is not None else (), NUDGED_TOLERANCE)
         first = _first_adaptive_step(material, rate, start)
