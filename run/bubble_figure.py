@@ -15,7 +15,7 @@ from chcda.figures import style
 
 END, WIDTH, HEIGHT = 3.0, 1.0, 2.0
 # Group 3 of Hysing et al., doi:10.1002/fld.1934, at equal intervals up to the END.
-PUBLISHED = {
+PUBLISHED: dict[str, dict[str, tuple[float, ...]]] = {
     "rising_bubble": {
         "circularity": (1.0, 0.9994, 0.9922, 0.9702, 0.9406, 0.916, 0.9032, 0.902, 0.9079, 0.9151, 0.9197, 0.9207),
         "velocity_y": (0.1146, 0.1964, 0.2357, 0.2409, 0.2314, 0.2186, 0.2068, 0.1979, 0.1929, 0.1915, 0.1924, 0.1938),
