@@ -13,7 +13,7 @@ from typing import Protocol
 from weakref import WeakKeyDictionary
 
 from chcda.linalg.cholesky.factorisation import Cholesky, NotDefinite
-from chcda.physics.flow.fluid import Coefficients
+from chcda.physics.flow.fluid import FlowCoefficients
 from chcda.physics.flow.momentum import Force, Momentum
 from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.physics.terms import Terms
@@ -26,7 +26,7 @@ from chcda.support.petsc_maps import applied
 from chcda.support.runtime import PETSc, logged
 
 # The last factor on each mesh that depends on neither the step nor the state. All trajectories of its fluid share it.
-_CONSTANT_FACTORS: WeakKeyDictionary[Momentum, tuple[Coefficients, Cholesky]] = WeakKeyDictionary()
+_CONSTANT_FACTORS: WeakKeyDictionary[Momentum, tuple[FlowCoefficients, Cholesky]] = WeakKeyDictionary()
 
 
 class StokesSolver(Protocol):
@@ -34,7 +34,7 @@ class StokesSolver(Protocol):
 
     description: str
 
-    def renew(self, coefficients: Coefficients, phi: Floats | None, forces: Sequence[Force]) -> None: ...
+    def renew(self, coefficients: FlowCoefficients, phi: Floats | None, forces: Sequence[Force]) -> None: ...
 
     def solve(self, residual: Floats, correction: Floats) -> None: ...
 
@@ -55,7 +55,7 @@ class StokesFactor:
         self._factor: Cholesky | None = None
 
     @logged("chcdaFlowFactor")
-    def renew(self, coefficients: Coefficients, phi: Floats | None, forces: Sequence[Force]) -> None:
+    def renew(self, coefficients: FlowCoefficients, phi: Floats | None, forces: Sequence[Force]) -> None:
         momentum, layout = self._momentum, self._momentum.layout
         is_constant = phi is None and not forces and not any(coefficients.density)
         if is_constant and momentum in _CONSTANT_FACTORS and _CONSTANT_FACTORS[momentum][0] == coefficients:
@@ -120,7 +120,7 @@ class FlowBlocks:
     def __init__(self, operators: FlowOperators, stokes: StokesSolver, mixture: Direct | Iterative) -> None:
         self.operators, self._physics, self._stokes, self._mixture = operators, operators.flow, stokes, mixture
         self.description = f"blocks of flow ({stokes.description}) and mixture ({mixture.description})"
-        self._made_for: tuple[Coefficients, int] | None = None
+        self._made_for: tuple[FlowCoefficients, int] | None = None
 
     @property
     def cycles(self) -> int:

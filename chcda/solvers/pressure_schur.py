@@ -10,7 +10,7 @@ import numpy as np
 from chcda.fem.assembly import Assembler, cell_loop
 from chcda.fem.element import basis
 from chcda.fem.quadrature import simplex_rule
-from chcda.physics.flow.fluid import Coefficients, in_the_mixture
+from chcda.physics.flow.fluid import FlowCoefficients, in_the_mixture
 from chcda.physics.flow.momentum import Momentum
 from chcda.support.arrays import Floats
 from chcda.support.runtime import MPI, PETSc
@@ -27,7 +27,7 @@ REGULARISATION = 1e-2
 class Resistance:
     """What resists the flow in each of this rank's own cells, for φ in its local form. Making it is collective."""
 
-    def __init__(self, momentum: Momentum, coefficients: Coefficients, phi: Floats | None) -> None:
+    def __init__(self, momentum: Momentum, coefficients: FlowCoefficients, phi: Floats | None) -> None:
         self._space = space = momentum.space
         own = slice(space.mesh.owned_cells)
         points, weights = simplex_rule(space.dimension, 2)

@@ -14,7 +14,7 @@ import numpy as np
 from chcda.fem.element import basis
 from chcda.fem.linears import linear_interpolation, rigid_motions
 from chcda.fem.quadrature import simplex_rule
-from chcda.physics.flow.fluid import Coefficients
+from chcda.physics.flow.fluid import FlowCoefficients
 from chcda.physics.flow.momentum import Force, Momentum
 from chcda.solvers import multigrid
 from chcda.solvers.field_splits import define_splits
@@ -71,7 +71,7 @@ class StokesSplit:
         self._ksp: PETSc.KSP | None = None
 
     @logged("chcdaFlowSetUp")
-    def renew(self, coefficients: Coefficients, phi: Floats | None, forces: Sequence[Force]) -> None:
+    def renew(self, coefficients: FlowCoefficients, phi: Floats | None, forces: Sequence[Force]) -> None:
         momentum, wavenumber = self._momentum, TYPICAL_WAVE / self._momentum.space.mesh.diameter
         if self._ksp is not None:
             self._ksp.destroy()

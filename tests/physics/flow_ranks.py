@@ -11,7 +11,7 @@ from chcda.inputs.expression import Expression
 from chcda.mesh.distributed import distribute
 from chcda.physics.base import TimeTerms
 from chcda.physics.cahn_hilliard.material import Material
-from chcda.physics.flow.fluid import Coefficients, Fluid
+from chcda.physics.flow.fluid import FlowCoefficients, Fluid
 from chcda.physics.flow.kernels import LocalFields
 from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.physics.flow.walls import WallMotions
@@ -68,7 +68,7 @@ def check_the_jacobian_is_the_derivative_of_the_residual(dimension):
 
 
 def check_transport_keeps_mass_and_pure_phases(dimension):
-    form, unit = form_in(dimension), Coefficients(transport=1.0, pressure=1.0)
+    form, unit = form_in(dimension), FlowCoefficients(transport=1.0, pressure=1.0)
     phi, velocity = noise(3, form.space.owned), noise(4, form.space.owned, dimension)
     balance = residuals(form, unit, phi, 0.0, velocity)[0]
     assert abs(COMM.allreduce(balance.sum())) < 1e-13 * dot(balance, balance) ** 0.5
@@ -79,7 +79,7 @@ def check_transport_keeps_mass_and_pure_phases(dimension):
 
 
 def check_the_two_couplings_cancel_and_a_uniform_potential_drives_nothing(dimension):
-    form, unit = form_in(dimension), Coefficients(transport=1.0, capillarity=1.0)
+    form, unit = form_in(dimension), FlowCoefficients(transport=1.0, capillarity=1.0)
     (phi, mu), velocity = noise(5, 2, form.space.owned), noise(6, form.space.owned, dimension)
     balance, force, _ = residuals(form, unit, phi, mu, velocity)
     assert abs(dot(balance, mu)) > 1e-5 and dot(force, velocity) == pytest.approx(-dot(balance, mu), rel=1e-11)
@@ -90,7 +90,7 @@ def check_convection_does_no_work(dimension):
     form = form_in(dimension)
     phi, velocity = noise(7, form.space.owned), noise(8, form.space.owned, dimension)
     form.momentum.walls.constrain(velocity)
-    force = residuals(form, Coefficients(density=(2.0, 2.0), convection=1.0), phi, 0.0, velocity)[1]
+    force = residuals(form, FlowCoefficients(density=(2.0, 2.0), convection=1.0), phi, 0.0, velocity)[1]
     assert abs(dot(force, velocity)) < 1e-13 * (dot(force, force) * dot(velocity, velocity)) ** 0.5
 
 

@@ -16,7 +16,7 @@ from test_graded_multigrid import graded
 from chcda.linalg.cholesky.factorisation import Cholesky
 from chcda.physics.cahn_hilliard.forms import Mixed
 from chcda.physics.cahn_hilliard.material import Material
-from chcda.physics.flow.fluid import GRAD_DIV, Coefficients, Fluid
+from chcda.physics.flow.fluid import GRAD_DIV, FlowCoefficients, Fluid
 from chcda.physics.flow.momentum import Momentum
 from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.physics.flow.walls import WallMotions
@@ -27,7 +27,7 @@ from chcda.solvers.snes import Effort
 from chcda.solvers.stokes_split import StokesSplit
 
 GIB = 2**30
-STOKES = Coefficients(viscosity=(1, 1), grad_div=GRAD_DIV, pressure=3)
+STOKES = FlowCoefficients(viscosity=(1, 1), grad_div=GRAD_DIV, pressure=3)
 # Each with whether its box is periodic, and whether its walls slip.
 KINDS = {
     "Stokes": (STOKES, False, False),
@@ -37,7 +37,7 @@ KINDS = {
     "bubble": (replace(STOKES, viscosity=(10, 0.1), density=(1000, 1), shift=100, convection=1), False, False),
     "Brinkman": (replace(STOKES, drag=1000), False, False),
     "Hele-Shaw": (replace(STOKES, viscosity=(0, 0), drag=1), False, True),
-    "given": (Coefficients(density=(1, 1), shift=1, pressure=3), False, True),
+    "given": (FlowCoefficients(density=(1, 1), shift=1, pressure=3), False, True),
 }
 WITHOUT_HYPRE = {"fieldsplit_velocity_mg_coarse_pc_type": "gamg", "fieldsplit_pressure_sub_0_pc_type": "gamg"}
 

@@ -80,7 +80,7 @@ class Fluid:
 
 
 @dataclass(frozen=True)
-class Coefficients:
+class FlowCoefficients:
     """The equations in φ, the scaled time and w = u/U. The pressure is in units of the material's energy.
 
     Both are multiplied so that the two coupling terms have the same factor, α = U/diffusivity, as in flow.h.
@@ -100,7 +100,7 @@ class Coefficients:
     gravity: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     @classmethod
-    def of(cls, fluid: Fluid, material: Material, speed: float) -> "Coefficients":
+    def of(cls, fluid: Fluid, material: Material, speed: float) -> "FlowCoefficients":
         """For the unit U = `speed`. A given velocity is projected, by a step of size 1 with no force."""
         diffusivity = material.diffusivity
         alpha, factor = speed / diffusivity, speed**2 / material.energy_scale

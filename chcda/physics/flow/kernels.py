@@ -12,7 +12,7 @@ from chcda.fem.linears import LinearSpace
 from chcda.fem.quadrature import fifth_degree_rule
 from chcda.fem.space import Space
 from chcda.mesh.geometry import edges_of_simplex
-from chcda.physics.flow.fluid import Coefficients
+from chcda.physics.flow.fluid import FlowCoefficients
 from chcda.support.arrays import Floats
 from chcda.support.native import address
 from chcda.support.runtime import PETSc
@@ -46,7 +46,7 @@ class FlowKernels:
 
     def add_residual(
         self,
-        coefficients: Coefficients,
+        coefficients: FlowCoefficients,
         fields: LocalFields,
         balance: Floats | None = None,
         momentum: Floats | None = None,
@@ -58,13 +58,13 @@ class FlowKernels:
         parts = (balance, TRANSPORT_FLOPS), (momentum, MOMENTUM_FLOPS)
         PETSc.Log.logFlops(self._count * sum(flops[self._dimension] for out, flops in parts if out is not None))
 
-    def squares_of_speed(self, coefficients: Coefficients, fields: LocalFields) -> Floats:
+    def squares_of_speed(self, coefficients: FlowCoefficients, fields: LocalFields) -> Floats:
         """∫ |w|² and ∫ ρ |w|²."""
         sums, add = np.zeros(2), wide_kernel("add_squares_of_speed", "long[], double[], long[], double[]")
         add(self._cells, *_arguments(coefficients, fields), sums)
         return sums
 
-    def matrices(self, coefficients: Coefficients, fields: LocalFields, cells: slice, is_whole: bool) -> Floats:
+    def matrices(self, coefficients: FlowCoefficients, fields: LocalFields, cells: slice, is_whole: bool) -> Floats:
         """The derivatives of these cells' residuals in all their unknowns, or else in the velocity and the pressure.
 
         For the latter, the residuals must be linear in those two, and 0 without them. The cells begin a batch.
@@ -83,11 +83,11 @@ def _address(function: Floats | None) -> int:
     return 0 if function is None else address(function)
 
 
-def _arguments(coefficients: Coefficients, fields: LocalFields) -> tuple[Floats, np.ndarray]:
+def _arguments(coefficients: FlowCoefficients, fields: LocalFields) -> tuple[Floats, np.ndarray]:
     """The kernels' `Coefficients` and `Fields`."""
     return _packed(coefficients, fields.potential), np.array(list(map(_address, fields[:-1])), np.int64)
 
 
 @functools.lru_cache(maxsize=16)
-def _packed(coefficients: Coefficients, potential: tuple[float, float]) -> Floats:
+def _packed(coefficients: FlowCoefficients, potential: tuple[float, float]) -> Floats:
     return np.hstack([*dataclasses.astuple(coefficients), potential]).astype(float)

@@ -13,7 +13,7 @@ from chcda.fem.entries import EntrySpace
 from chcda.fem.fields import FieldLayout, Role, Unknown
 from chcda.fem.linears import LinearSpace
 from chcda.fem.space import Space
-from chcda.physics.flow.fluid import Coefficients
+from chcda.physics.flow.fluid import FlowCoefficients
 from chcda.physics.flow.kernels import FlowKernels, LocalFields
 from chcda.physics.flow.walls import FlowWalls, WallMotions
 from chcda.support.arrays import Floats
@@ -25,7 +25,7 @@ from chcda.support.runtime import PETSc
 COMPRESSIBILITY = 1e-6
 # Likewise they resist a free rigid motion by a drag, which is this share of the viscous force on the longest wave.
 DRAG_OF_FREE_MOTIONS = 1e-2
-UNIT_DRAG = Coefficients(drag=1.0)
+UNIT_DRAG = FlowCoefficients(drag=1.0)
 
 
 class Force(abc.ABC):
@@ -90,19 +90,19 @@ class Momentum:
         whitening = np.linalg.inv(np.linalg.cholesky(summed(self.space.comm, rows[0] @ rows[1].T)))
         return whitening @ rows[0], whitening @ rows[1]
 
-    def holding_drag(self, coefficients: Coefficients) -> float:
+    def holding_drag(self, coefficients: FlowCoefficients) -> float:
         """The drag that holds the free motions at 0. It is 0 if there are none, or inertia or drag acts on them."""
         if coefficients.drag or max(coefficients.density) or not len(self.free_motions[0]):
             return 0.0
         return DRAG_OF_FREE_MOTIONS * min(coefficients.viscosity) * (2 * math.pi / self.space.mesh.diameter) ** 2
 
-    def wall_stiffness(self, coefficients: Coefficients) -> Floats:
+    def wall_stiffness(self, coefficients: FlowCoefficients) -> Floats:
         """The factor s of walls.py at the owned nodes on walls. It is of the size of the matrix's diagonal there."""
         sizes = self._wall_measures ** (1 / self.space.dimension)
         inertia = max(coefficients.density) * (coefficients.convection / sizes if coefficients.convection else 1.0)
         return self._wall_measures * (4 * max(coefficients.viscosity) / sizes**2 + coefficients.drag + inertia)
 
-    def finish_residual(self, coefficients: Coefficients, velocity: Floats, of_walls: Floats, out: Floats) -> None:
+    def finish_residual(self, coefficients: FlowCoefficients, velocity: Floats, of_walls: Floats, out: Floats) -> None:
         """Puts the walls and the free motions into the momentum `out`. It and `velocity` are at the owned nodes."""
         walls = self.walls
         if walls.owned:
@@ -120,7 +120,11 @@ class Momentum:
         return Assembler(EntrySpace(self.layout))
 
     def matrix(
-        self, coefficients: Coefficients, phi: Floats | None, forces: Sequence[Force] = (), out: PETSc.Mat | None = None
+        self,
+        coefficients: FlowCoefficients,
+        phi: Floats | None,
+        forces: Sequence[Force] = (),
+        out: PETSc.Mat | None = None,
     ) -> PETSc.Mat:
         """The matrix of a Stokes problem, [[shift ρ M + γ M + A(η), G], [Gᵀ, −δ]], for φ in its local form."""
         entries = self._assembler.space
@@ -128,7 +132,7 @@ class Momentum:
         return self._assembler.assemble_blocks(self.symmetric_blocks(entries, coefficients, phi, forces), out)
 
     def symmetric_blocks(
-        self, entries: EntrySpace, coefficients: Coefficients, phi: Floats | None, forces: Sequence[Force]
+        self, entries: EntrySpace, coefficients: FlowCoefficients, phi: Floats | None, forces: Sequence[Force]
     ) -> list[Block]:
         """What an assembler on these entries sums for `matrix`."""
         resisting = replace(coefficients, weight=(0.0, 0.0), convection=0.0, mass_flux=0.0, capillarity=0.0)
@@ -137,14 +141,14 @@ class Momentum:
         return [(1.0, cells), (1.0, self._further(entries, coefficients, forces))]
 
     def jacobian_blocks(
-        self, entries: EntrySpace, coefficients: Coefficients, fields: LocalFields, forces: Sequence[Force]
+        self, entries: EntrySpace, coefficients: FlowCoefficients, fields: LocalFields, forces: Sequence[Force]
     ) -> list[Block]:
         """The derivatives of the flow's terms in all unknowns of a state, which has these entries."""
         cells = self._cells(entries, coefficients, fields, is_whole=True)
         return [(1.0, cells), (1.0, self._further(entries, coefficients, forces))]
 
     def _cells(
-        self, entries: EntrySpace, coefficients: Coefficients, fields: LocalFields, is_whole: bool
+        self, entries: EntrySpace, coefficients: FlowCoefficients, fields: LocalFields, is_whole: bool
     ) -> Iterable[Elements]:
         space, corners = self.space, self.space.dimension + 1
         coefficients = replace(coefficients, drag=coefficients.drag + self.holding_drag(coefficients))
@@ -161,7 +165,9 @@ class Momentum:
 
         return cell_loop(entries, matrices)
 
-    def _further(self, entries: EntrySpace, coefficients: Coefficients, forces: Sequence[Force]) -> Iterator[Elements]:
+    def _further(
+        self, entries: EntrySpace, coefficients: FlowCoefficients, forces: Sequence[Force]
+    ) -> Iterator[Elements]:
         """The elements of the walls' own equations, and those of the forces."""
         walls, unit = self.walls, np.eye(self.space.dimension)
         stiffness = self.wall_stiffness(coefficients)[:, None, None]

@@ -23,7 +23,7 @@ from chcda.physics.cahn_hilliard.invariants import MassBalance
 from chcda.physics.cahn_hilliard.law_range import LawRange
 from chcda.physics.cahn_hilliard.material import Material
 from chcda.physics.cahn_hilliard.wall_energy import WallEnergy
-from chcda.physics.flow.fluid import Coefficients, Fluid
+from chcda.physics.flow.fluid import FlowCoefficients, Fluid
 from chcda.physics.flow.given import GivenVelocity
 from chcda.physics.flow.kernels import LocalFields
 from chcda.physics.flow.momentum import Force, Momentum
@@ -68,7 +68,7 @@ class TwoPhaseFlow(Mixed):
     def _take(self, material: Material, wall_energy: WallEnergy) -> None:
         super()._take(material, wall_energy)
         self.mixture = self.mixture.with_material(material, wall_energy)
-        self.coefficients = Coefficients.of(self.fluid, material, self.speed)
+        self.coefficients = FlowCoefficients.of(self.fluid, material, self.speed)
         self.preconditioner_follows_state = material.is_general or not self.fluid.is_uniform
 
     def with_fluid(self, fluid: Fluid) -> Self:
@@ -119,7 +119,7 @@ class TwoPhaseFlow(Mixed):
     def speed_and_kinetic_energy(self, state: Floats) -> tuple[float, float]:
         """The root mean square of the speed, and ∫ ρ |u|²/2, in the user's units."""
         fields = LocalFields(self._both(state), self.momentum.local(self.velocity(state)))
-        own = self.momentum.kernels.squares_of_speed(Coefficients(density=self.fluid.moving_density), fields)
+        own = self.momentum.kernels.squares_of_speed(FlowCoefficients(density=self.fluid.moving_density), fields)
         squares, weighted = summed(self.space.comm, own).tolist()
         return self.speed * (max(squares, 0) / self.space.measure) ** 0.5, self.speed**2 * weighted / 2
 
@@ -133,7 +133,7 @@ class TwoPhaseFlow(Mixed):
     def _potential(self) -> tuple[float, float]:
         return self.typical_slope(split=False), self.epsilon
 
-    def coefficients_at(self, shift: float) -> Coefficients:
+    def coefficients_at(self, shift: float) -> FlowCoefficients:
         """Those of a step with this shift. Without inertia they are the same for all steps."""
         return replace(self.coefficients, shift=shift) if self.fluid.has_inertia else self.coefficients
 
