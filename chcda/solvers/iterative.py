@@ -232,7 +232,7 @@ def judge_by_the_solution(
         return ITERATING
     ksp.buildSolution(solution)
     parts = ([layout.of(solution.array_r, name) for name in names] for names in (layout.primary, layout.auxiliary))
-    squares = summed(ksp.getComm().tompi4py(), [sum(part @ part for part in kind) for kind in parts])
+    squares = summed(ksp.getComm().tompi4py(), [sum(float(part @ part) for part in kind) for kind in parts])
     if norm <= looseness * math.sqrt(squares[0] + share**2 * squares[1]):
         return CONVERGED
     return TOO_MANY_ITERATIONS if iteration >= most_iterations else ITERATING

@@ -5,7 +5,7 @@ As in iterative.py, a solve goes on until its preconditioned residual is a small
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -24,6 +24,7 @@ from chcda.solvers.petsc_defaults import NO_OPTIONS, REFINEMENT_OPTION, defaults
 from chcda.solvers.pressure_schur import PressureSchur, Resistance
 from chcda.solvers.snes import Effort
 from chcda.support.arrays import Floats
+from chcda.support.parallel import summed
 from chcda.support.petsc_maps import VectorMap, applied
 from chcda.support.runtime import PETSc, logged
 
@@ -79,6 +80,7 @@ class StokesSplit:
         self._unit, coefficients = coupling / coefficients.pressure, replace(coefficients, pressure=coupling)
         self._wall_stiffness = momentum.wall_stiffness(coefficients)[:, None]
         self._matrix = momentum.matrix(coefficients, phi, forces, self._matrix)
+        self._free = _FreeMotions(momentum, self._matrix)
         resistance = Resistance(momentum, coefficients, phi)
         self._stand_in = self._schur.single(resistance, self._stand_in)
 
@@ -170,7 +172,7 @@ class StokesSplit:
         on_walls = forces[nodes]
         momentum.walls.constrain(forces)
         rest[of_pressure] *= self._unit
-        correction[:] = applied(inverse, rest, self._matrix.createVecRight)
+        correction[:] = self._free.solve(partial(applied, inverse, new_vec=self._matrix.createVecRight), rest)
         correction[of_pressure] *= self._unit
         held = (on_walls - forces[nodes]) / self._wall_stiffness
         momentum.walls.constrain(correction[of_velocity].reshape(forces.shape), held)
@@ -178,3 +180,25 @@ class StokesSplit:
     def view(self, viewer: PETSc.Viewer) -> None:
         if self._ksp is not None:
             self._ksp.view(viewer)
+
+
+class _FreeMotions:
+    """Solves exactly for the rigid motions that the walls allow. They are very soft, and hypre knows no rotation.
+
+    Making it, and its method, is collective.
+    """
+
+    def __init__(self, momentum: Momentum, matrix: PETSc.Mat) -> None:
+        self._comm, motions = momentum.space.comm, momentum.free_motions[0]
+        self._motions = np.pad(motions, ((0, 0), (0, momentum.linears.owned)))
+        forces = [applied(matrix.mult, motion, matrix.createVecRight) for motion in self._motions]
+        self._forces = np.reshape(forces, self._motions.shape)
+        self._softness = np.linalg.inv(summed(self._comm, self._forces @ self._motions.T))
+
+    def solve(self, inverse: Callable[[Floats], Floats], load: Floats) -> Floats:
+        """The solution for a load. The approximate `inverse` finds only its part that is conjugate to the motions."""
+        if not len(self._motions):
+            return inverse(load)
+        amounts = self._softness @ summed(self._comm, self._motions @ load)
+        rest = inverse(load - amounts @ self._forces)
+        return rest + (amounts - self._softness @ summed(self._comm, self._forces @ rest)) @ self._motions

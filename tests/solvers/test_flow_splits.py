@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from irregular_meshes import write_irregular
 from iterative_ranks import options
 from launch import history
 from processes import all_done, assert_refused, many
+from scipy.spatial import Delaunay
 from spaces import box
 from test_graded_multigrid import graded
 
@@ -98,11 +98,20 @@ FLOWS = {
     "sheared": f"run {SMALL} -viscosity 1 -drag 100 -wall_velocity_x top=1",
     "Hele-Shaw": f"run {SMALL} -drag 30",
     "given": f"run {SMALL} -velocity_x sin(pi*x)*cos(pi*y) -velocity_y -cos(pi*x)*sin(pi*y)",
-    "free to turn": f"run {SMALL.replace('-mesh_n 8', '-mesh ring.msh')} -viscosity 0.02,0.2 -wall_slip all",
+    "free to turn": f"run {SMALL.replace('-mesh_n 8', '-mesh disc.msh')} -viscosity 0.02,0.2 -wall_slip all",
     "nudged": f"twin {SMALL} -viscosity 0.02 -density 1 -sensors_grid 4 -nudge_omega 200 -nudge_fields c,velocity",
     "cube": f"run {SMALL} -mesh cube -mesh_n 3 -epsilon 0.3 -viscosity 0.1,1 -density 1",
     "few cells": f"run {SMALL} -mesh_n 1 -epsilon 1 -viscosity 1 -wall_velocity_x top=1",
 }
+
+
+def write_disc(path, rings=14):
+    turns = [ring * np.exp(1j * (ring + np.arange(6 * ring) * np.pi / 3 / ring)) for ring in range(1, rings + 1)]
+    points = np.concatenate([[0], *turns]).view(float).reshape(-1, 2) / (2 * rings)
+    nodes = [f"{number} {x!r} {y!r} 0" for number, (x, y) in enumerate(points.tolist(), 1)]
+    cells = [f"{number} 2 2 1 1 {a} {b} {c}" for number, (a, b, c) in enumerate(Delaunay(points).simplices + 1, 1)]
+    parts = "$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", len(nodes), *nodes, "$EndNodes"
+    path.write_text("\n".join(map(str, (*parts, "$Elements", len(cells), *cells, "$EndElements\n"))))
 
 
 def with_outputs(lines):
@@ -117,7 +126,7 @@ def assert_alike(lines, one, other, tmp_path):
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_both_solvers_give_the_same_flow(ranks, tmp_path):
-    write_irregular(tmp_path / "ring.msh", "ring")
+    write_disc(tmp_path / "disc.msh")
     names = {1: list(FLOWS), 2: ["periodic", "free to turn", "nudged"], 3: ["bubble", "cube", "few cells"]}[ranks]
     lines = {(name, solver): f"{FLOWS[name]} -solver {solver}" for name in names for solver in ("iterative", "direct")}
     done = all_done(with_outputs(lines), tmp_path, ranks)
@@ -125,6 +134,14 @@ def test_both_solvers_give_the_same_flow(ranks, tmp_path):
         assert_alike(lines, (name, "iterative"), (name, "direct"), tmp_path)
         assert "fieldsplit iterations" in done[name, "iterative"].stdout
         assert "Newton took over" not in done[name, "iterative"].stdout
+
+
+def test_a_fluid_that_is_free_to_turn_takes_no_more_iterations(tmp_path):
+    write_disc(tmp_path / "disc.msh")
+    line = f"run {SMALL.replace('-mesh_n 8', '-mesh disc.msh')} -viscosity 0.02 -solver iterative"
+    done = all_done(with_outputs({"held": line, "free": f"{line} -wall_slip all"}), tmp_path)
+    held, free = (float(re.search(r"([\d.]+) fieldsplit iterations", one.stdout)[1]) for one in done.values())
+    assert free < 1.3 * held
 
 
 PLAIN = f"run {SMALL} -mesh_n 5 -epsilon 0.15 -viscosity 0.02,0.2 -density 1,3"
