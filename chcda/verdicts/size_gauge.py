@@ -59,6 +59,9 @@ STEPS_IN_A_MARGIN = 28
 BAND_BOXES = 1.4
 # In finest boxes: the margin before any speed is known, and the largest. Judgements.
 FIRST_MARGIN, LARGEST_MARGIN = 0.5, 6.0
+# A flow can carry an interface into larger cells before their errors show it, which would cost that step. So the
+# mesh is due for a change once it would do that in so many steps. That counts as this excess. Judgements.
+STEPS_OF_WARNING, EXCESS_OF_A_WARNING = 3, 2.0
 # A cell is flat if φ changes across it by less than this part of the gap, as in a phase. Speeds fade out there.
 # A judgement.
 FLAT = 0.005
@@ -128,8 +131,11 @@ class SizeGauge:
         excess = error / (self._allowed * self._scale(span))
         if self._flow is None:
             return excess
-        of_flow = self._flow.excesses(levels.states[0], self._is_steep(local[self._nodes.T])).max(initial=0)
-        return max(excess, self._space.comm.allreduce(of_flow, MPI.MAX) / SLACK)
+        of_flow = self._flow.excesses(levels.states[0], self._is_steep(local[self._nodes.T])).max(initial=0) / SLACK
+        if len(levels.times) > 1:
+            coming = values + STEPS_OF_WARNING * (values - self._space.with_ghosts(levels.phi(1))[self._coarse_nodes])
+            of_flow = max(of_flow, EXCESS_OF_A_WARNING) if self._is_unstable(coming, coming).any() else of_flow
+        return max(excess, self._space.comm.allreduce(of_flow, MPI.MAX))
 
     def limits(self, levels: Levels, probe: Probe | None, is_supplied: bool) -> SizeLimits:
         space, boxes, finest = self._space, self._field.boxes, self._finest

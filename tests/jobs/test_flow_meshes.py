@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from launch import history
+from launch import history, table
 from processes import all_done
 
 import chcda
@@ -63,3 +63,13 @@ def test_a_short_step_after_a_change_of_mesh_has_no_spike_in_the_pressure(tmp_pa
     all_done({"after": "run -restart -mesh_rtol 1e-3 -ts_dt 1e-6 -ts_max_time 1.000001 -output out"}, tmp_path)
     assert np.diff(history(tmp_path / "out")["unknowns"])[-1] > 0
     assert np.std(chcda.open(tmp_path / "out").field(name="pressure").values) < 3 * np.std(pressure)
+
+
+def test_a_drop_that_is_carried_far_changes_its_mesh_rarely_and_loses_no_step(tmp_path):
+    drop = "-epsilon 0.01 -mobility 1e-3 -initial tanh((0.08-hypot(x-0.2,y))/0.014142)+0.029 -velocity_x 1"
+    loose = "-mesh_adapt -mesh_rtol 3e-3 -ts_rtol 1e-3 -ts_atol 1e-3 -ts_max_time 0.6"
+    done = all_done({"": f"run -mesh_length 1,0.25 -mesh_periodic x {drop} {loose} -output out"}, tmp_path)[""]
+    rows = history(tmp_path / "out")
+    assert 0 < np.count_nonzero(np.diff(rows["unknowns"])) < len(rows) / 20
+    assert "take a step again" not in done.stdout + done.stderr
+    assert table(tmp_path / "out/morphology.csv")["centre_x"][-1] == pytest.approx(0.8, abs=0.005)
