@@ -104,7 +104,7 @@ class MeshForce:
         """`upward` is the normal's part along gravity. Buoyancy counts little if the true force is far larger."""
         space = self._space
         # The mean is 0 on a drop that is free to rise, and at least 1/2 on a half drop that sits on a wall.
-        mean = summed(space.comm, [shares @ upward])[0]
+        mean = summed(space.comm, [float(shares @ upward)])[0]
         net = summed(space.comm, [float(spurious @ (upward - mean))])[0]
         lesser_phase = (1 - abs(space.mean(np.sign(state[self._form.layout.leading])))) * space.measure / 2
         if not (buoyancy := np.linalg.norm(self._pull) * lesser_phase / total) > 0:

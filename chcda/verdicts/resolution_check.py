@@ -146,7 +146,8 @@ class ResolutionCheck(Check):
             reason = "; ".join(self._reason(name, errors[name], time, is_thinned) for name in failed)
             return Verdict(RESOLVED, False, reason, self._advice(failed, worst, is_thinned), figures)
         amount = "less than 0.1%" if errors[cause] < 0.001 else f"about {100 * errors[cause]:.1g}%"
-        effect = "and the steps change the flow" if flows else "shifts the times of events"
+        effect = "changes the flow" if flows else "shifts the times of events"
+        effect = "and the steps change the flow" if errors.get("steps") else effect
         return Verdict(RESOLVED, True, f"{self._mesh.name} {effect} by {amount}", "", figures)
 
     def _errors(self, record: ResolutionRecord, flows: Sequence[FlowRecord]) -> dict[str, float]:

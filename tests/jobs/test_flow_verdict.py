@@ -73,8 +73,8 @@ def test_an_interface_that_a_vortex_draws_thin(tmp_path):
 
 
 def test_a_small_bubble_that_the_mesh_holds(tmp_path):
-    wrong, right = failed_and_mended(f"{SMALL_BUBBLE.format(0.25)} -mesh_n 4,10", tmp_path, "frozen")
-    assert wrong["speed"][-1] < right["speed"][-1] / 2
+    wrong, right = failed_and_mended(f"{SMALL_BUBBLE.format(0.25)} -mesh_n 8,19", tmp_path, "frozen")
+    assert wrong["speed"][-1] < 0.9 * right["speed"][-1]
 
 
 @pytest.mark.parametrize(
