@@ -10,6 +10,8 @@ from launch import history
 
 DROP = "run -epsilon 0.06 -mobility 0.01 -initial tanh((0.25-hypot(x-0.45,y-0.55))/0.085) -output_interval 4"
 LID = "-wall_velocity_x top=1+t -wall_slip left"
+# It gets fast near the first stop, so that the mesh changes after a restart.
+LATE_LID = "-wall_velocity_x top=300*t^3"
 UNEQUAL = "-viscosity 0.05,0.01 -density 2,1 -gravity 0,-1"
 FIXED, LOOSE = "-ts_dt 0.02", "-ts_rtol 1e-3 -ts_atol 1e-3 -ts_adapt_type basic -ts_dt 0.005"
 EVEN, ADAPTED = "-mesh_n 8", "-mesh_adapt -mesh_rtol 0.01 -mesh_n 4"
@@ -17,9 +19,9 @@ JOBS = {
     "stokes": f"{EVEN} {FIXED} -viscosity 0.05 {LID}",
     "inertia": f"{EVEN} {LOOSE} {UNEQUAL} {LID}",
     "coupled": f"{EVEN} {LOOSE} -drag 3 -mesh_periodic -mobility 1e-7 -ts_dt 3 -ts_max_time 1e9",
-    "adapted_stokes": f"{ADAPTED} {LOOSE} {UNEQUAL} -inertia 0 {LID}",
-    "adapted_inertia": f"{ADAPTED} {FIXED} {UNEQUAL} -wall_velocity_x top=30*max(t-0.15,0)",
-    "adapted_inertia_adaptive_steps": f"{ADAPTED} {LOOSE} {UNEQUAL} -wall_velocity_x top=20*t",
+    "adapted_stokes": f"{ADAPTED} {LOOSE} {UNEQUAL} -inertia 0 {LATE_LID}",
+    "adapted_inertia": f"{ADAPTED} {FIXED} {UNEQUAL} {LATE_LID}",
+    "adapted_inertia_adaptive_steps": f"{ADAPTED} {LOOSE} {UNEQUAL} {LATE_LID}",
 }
 
 
@@ -32,8 +34,8 @@ def restarts(tmp_path_factory):
         }
 
     def make(folder):
-        processes.all_done(until(16, "") | until(7, "broken_"), folder)
-        processes.all_done(until(10, "broken_"), folder, ranks=3)
+        processes.all_done(until(16, "") | until(8, "broken_"), folder)
+        processes.all_done(until(12, "broken_"), folder, ranks=3)
         processes.all_done(until(16, "broken_"), folder, ranks=2)
 
     return processes.once(tmp_path_factory, "flow_restarts", make)[0]
