@@ -82,7 +82,8 @@ INLINE void gather_fields(const int *nodes, int count, int fields, const double 
 
 /* Adds the first `fields` of the `width` values that each node has. */
 INLINE void scatter_fields(const int *nodes, int count, int fields, int width, const lanes *values, double *out) {
-    ROLLED for (int i = 0; out && i < count; i++, nodes += LANES, values += width) {
+    if (!out) return;
+    ROLLED for (int i = 0; i < count; i++, nodes += LANES, values += width) {
         if (fields == 2) scatter_pairs(1, nodes, values, values + 1, (pair *)out);
         else EACH(lane, LANES) EACH(a, fields) out[(long)fields * nodes[lane] + a] += values[a][lane];
     }
