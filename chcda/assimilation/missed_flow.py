@@ -37,7 +37,7 @@ ROUND_OFF = 1e-11
 CHUNK = 8192
 
 
-class Correction(NamedTuple):
+class NudgingCorrection(NamedTuple):
     """What one batch of readings has done to φ. Arrays are at the owned nodes, and times are the user's."""
 
     phi: Floats
@@ -88,7 +88,7 @@ class SmoothFlows:
         """Its root mean square."""
         return math.sqrt(max(float(amplitudes @ self._mean_squares @ amplitudes), 0.0))
 
-    def fit(self, correction: Correction, present: Floats | None = None) -> Floats:
+    def fit(self, correction: NudgingCorrection, present: Floats | None = None) -> Floats:
         """The amplitudes of δu. If some are `present` already, the penalty is on the sum, which would else drift."""
         phi, load = correction.phi, correction.load
         slopes, products = self._gradient(phi) * self._counts[:, None], np.zeros((self.count, self.count + 1))

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from chcda.assimilation.analysis import moved_by
-from chcda.assimilation.missed_flow import Correction, SmoothFlows
+from chcda.assimilation.missed_flow import NudgingCorrection, SmoothFlows
 from chcda.fem.assembly import Elements, cell_loop, local_matrix
 from chcda.fem.element import basis, basis_derivatives
 from chcda.fem.quadrature import simplex_rule
@@ -62,7 +62,7 @@ class OutsideFlow(Term):
     def jacobian(self, phi: Floats) -> Iterable[Elements]:
         return cell_loop(self._form.space, self._matrices.__getitem__) if self.active else ()
 
-    def update(self, correction: Correction | None) -> None:
+    def update(self, correction: NudgingCorrection | None) -> None:
         """Follows a step that was accepted."""
         if correction is not None:
             missed = self.flows.fit(correction, self.amplitudes)

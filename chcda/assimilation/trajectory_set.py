@@ -8,7 +8,7 @@ import numpy as np
 
 from chcda.assimilation.analysis import Analysis
 from chcda.assimilation.decay_rate import SOLVER_FLOOR
-from chcda.assimilation.missed_flow import Correction
+from chcda.assimilation.missed_flow import NudgingCorrection
 from chcda.assimilation.nudging import Nudging
 from chcda.assimilation.omega import VaryingOmega
 from chcda.assimilation.outside_flow import OutsideFlow
@@ -105,7 +105,7 @@ class Member:
             self.outside.update(self.correction())
             self.levels = self.outside.added_to(levels)
 
-    def correction(self) -> Correction | None:
+    def correction(self) -> NudgingCorrection | None:
         """What the readings of the last step have done to φ, if it had any and they came after a forecast."""
         if self.batch is None or self.nudging is None:
             return None
@@ -119,7 +119,7 @@ class Member:
             change, strength = phi - self.forecast.phi(), self._strength_of_analysis
             load, phi = local_mass_matrix(space) @ space.with_ghosts(change) / interval, phi - change / 2
         pull = strength * physics.time_scale * interval
-        return Correction(phi, space.sum_ghosts(load), interval, pull / (1 + pull))
+        return NudgingCorrection(phi, space.sum_ghosts(load), interval, pull / (1 + pull))
 
     @property
     def _strength_of_analysis(self) -> float:

@@ -7,7 +7,7 @@ from chcda.jobs.cadence import DEFAULT_SNAPSHOTS
 from chcda.jobs.fit_run import FitRun
 from chcda.jobs.job import Job, results_rows
 from chcda.problem import estimation
-from chcda.problem.coefficients import Coefficients
+from chcda.problem.coefficients import FittedCoefficients
 from chcda.problem.defaults import numerics_of
 from chcda.problem.problem import Problem
 from chcda.problem.window import is_a_window
@@ -27,7 +27,7 @@ def main(job: Job) -> int:
     settings, setup = problem.settings, estimation.set_up(problem)
     spin_up = estimation.given_spin_up(settings, setup.frames)
     start, velocity = estimation.start_of_passes(problem, setup)
-    parameters = Coefficients(settings.estimate, problem.form, problem.walls.energy, problem.walls.terms)
+    parameters = FittedCoefficients(settings.estimate, problem.form, problem.walls.energy, problem.walls.terms)
     fit.begin(estimation.header(problem, setup, parameters), estimation.digest(problem, setup))
 
     passes = Passes(setup, parameters, start, fit, velocity)

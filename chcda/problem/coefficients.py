@@ -16,7 +16,7 @@ from chcda.support.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Coefficients:
+class FittedCoefficients:
     """The family of materials in which the coefficients `names` vary, and the equation of each.
 
     `form` has the starting material. `wall_energy` and `terms` give the rest of the equation for any material. Two

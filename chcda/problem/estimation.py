@@ -14,7 +14,7 @@ from chcda.inference.filtering.record import Frames, sort_readings
 from chcda.options.request import Request
 from chcda.options.settings import Settings
 from chcda.physics.flow.two_phase import TwoPhaseFlow
-from chcda.problem.coefficients import Coefficients
+from chcda.problem.coefficients import FittedCoefficients
 from chcda.problem.defaults import constant_omega
 from chcda.problem.experiment import check_experiment
 from chcda.problem.limits import check_scales
@@ -103,7 +103,7 @@ def given_spin_up(settings: Settings, frames: Frames) -> int | None:
     return count
 
 
-def header(problem: Problem, setup: Setup, parameters: Coefficients) -> dict[str, str]:
+def header(problem: Problem, setup: Setup, parameters: FittedCoefficients) -> dict[str, str]:
     """The rows that the job prints first."""
     assert problem.observations is not None
     settings, frames = problem.settings, setup.frames
