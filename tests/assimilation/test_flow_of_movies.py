@@ -111,8 +111,8 @@ def test_readings_without_flow_do_not_fix_the_viscosity_but_still_fix_the_mobili
 
 
 def test_the_band_allows_for_the_unknown_start_of_a_fluid_with_inertia(tmp_path):
-    write_sensors(tmp_path / "r.h5", frames(SIDE, 0.045, 0.09, count=6), 0.0)
+    write_sensors(tmp_path / "r.h5", frames(SIDE, 0.045, 0.09, count=13), 0.0)
     guesses = "-viscosity 0.06 -density 0.09 -estimate viscosity"
     all_done({"fit": f"estimate {BOX} -observations r.h5 -ts_dt 0.75 {guesses} -output fit"}, tmp_path)
     found = report(tmp_path / "fit", "estimate")["viscosity"]
-    assert not found["determined"] or abs(found["value"] - 0.045) < 3 * found["std"]
+    assert not found["determined"] and abs(found["value"] - 0.045) < 2 * found["std"]
