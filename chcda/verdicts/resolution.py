@@ -46,6 +46,8 @@ ROUND_OFF = 1e-13
 LEAST_AVERAGING = 2.5
 # A computed flow relaxes bumps of so many ε, however slow diffusion is. A judgement, tried on drops that oscillate.
 REACH_OF_A_FLOW = 5.0
+# A smaller loss of buoyancy is not counted. Bubbles whose speed was right to 0.5% showed up to 2%.
+LEAST_LOST_BUOYANCY = 0.025
 # Cells within this part of the roughest count as equally rough, since mirror images differ by round-off.
 NEARLY_ROUGHEST = 0.99
 
@@ -165,7 +167,7 @@ class ResolutionGauge:
         # The root lets a slight drift count that the mesh has stopped altogether, since ripening would feed on it.
         lost = forces.lost * true**2 / (true**2 + AT_REST**2)
         eventfulness = math.sqrt(max(true, acting) / EVENTFUL_DISTANCE)
-        is_held = forces.lost_buoyancy > abs(lost) * min(eventfulness, 1.0)
+        is_held = forces.lost_buoyancy > max(abs(lost) * min(eventfulness, 1.0), LEAST_LOST_BUOYANCY)
         return (forces.lost_buoyancy, 1.0) if is_held else (lost, eventfulness)
 
     def _roughest(self, jumps: Floats) -> tuple[tuple[float, ...], float]:
