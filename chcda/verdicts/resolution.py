@@ -46,6 +46,9 @@ ROUND_OFF = 1e-13
 LEAST_AVERAGING = 2.5
 # A computed flow relaxes bumps of so many ε, however slow diffusion is. A judgement, tried on drops that oscillate.
 REACH_OF_A_FLOW = 5.0
+# A flow that tension alone drives has its speed as a result, however little its interfaces move. That holds from this
+# distance on, in ε. Drops at rest showed a fifth of it, and a wave whose decay was 6% off twice as much.
+LEAST_RELAXATION = 0.005
 # A smaller loss of buoyancy is not counted. Bubbles whose speed was right to 0.5% showed up to 2%.
 LEAST_LOST_BUOYANCY = 0.025
 # Cells within this part of the roughest count as equally rough, since mirror images differ by round-off.
@@ -122,6 +125,12 @@ def _power_law(law: tuple[float, int], roughness: float) -> float:
     return law[0] * roughness ** law[1]
 
 
+def _is_driven_by_tension(form: TwoPhaseFlow) -> bool:
+    fluid = form.fluid
+    is_buoyant = any(fluid.gravity) and fluid.density[0] != fluid.density[1]
+    return fluid.given is None and not is_buoyant and not form.momentum.walls.slide
+
+
 class ResolutionGauge:
     """Measures the share of their speed that the mesh takes from a state's motions. Every method is collective."""
 
@@ -130,6 +139,7 @@ class ResolutionGauge:
         gaps = [(high - low) / form.material.half_gap for low, high in form.material.free_energy.gaps]
         self._span_of_interfaces = SEPARATED * min(gaps, default=math.inf)
         self._least_reach = REACH_OF_A_FLOW if isinstance(form, TwoPhaseFlow) and form.given is None else 0.0
+        self._is_driven_by_tension = isinstance(form, TwoPhaseFlow) and _is_driven_by_tension(form)
 
     @functools.cached_property
     def _mesh_force(self) -> MeshForce:
@@ -164,8 +174,10 @@ class ResolutionGauge:
         reach = min(max((age / 2) ** (1 / 3), self._least_reach), self._space.mesh.diameter / epsilon)
         forces = self._mesh_force.forces(state, epsilon * max(reach, LEAST_AVERAGING))
         true, acting = (2 * force * reach**2 for force in (forces.true, forces.acting))  # as distances, in ε
-        # The root lets a slight drift count that the mesh has stopped altogether, since ripening would feed on it.
+        if self._is_driven_by_tension:
+            return min(max(forces.lost, -1.0), 1.0) * true**4 / (true**4 + LEAST_RELAXATION**4), 1.0
         lost = forces.lost * true**2 / (true**2 + AT_REST**2)
+        # The root lets a slight drift count that the mesh has stopped altogether, since ripening would feed on it.
         eventfulness = math.sqrt(max(true, acting) / EVENTFUL_DISTANCE)
         is_held = forces.lost_buoyancy > max(abs(lost) * min(eventfulness, 1.0), LEAST_LOST_BUOYANCY)
         return (forces.lost_buoyancy, 1.0) if is_held else (lost, eventfulness)

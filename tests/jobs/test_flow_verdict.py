@@ -77,6 +77,13 @@ def test_a_small_bubble_that_the_mesh_holds(tmp_path):
     assert wrong["speed"][-1] < 0.9 * right["speed"][-1]
 
 
+def test_a_wave_that_is_lower_than_its_interface_is_wide(tmp_path):
+    wave = "-epsilon 0.01 -mobility 1e-4 -initial tanh((y-0.1-0.005*cos(2*pi*x))/0.014142) -wall_slip all"
+    line = f"{wave} -viscosity 0.01 -mesh_length 0.5,0.2 -mesh_n 40,16 -ts_max_time 5"
+    wrong, right = failed_and_mended(line, tmp_path, "shifted the times")
+    assert abs(wrong["speed"][-1] / right["speed"][-1] - 1) > 0.04
+
+
 @pytest.mark.parametrize(
     "line",
     [

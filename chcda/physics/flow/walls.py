@@ -69,6 +69,7 @@ class FlowWalls:
         self._shares = np.where(is_held, 0.0, 1 / np.maximum(counts, 1))
         self._place = np.full(space.local, -1)
         self._place[self.nodes] = np.arange(len(self.nodes))
+        self.slide = any(motions.sliding)
         self.is_steady = not any("t" in law.variables for laws in motions.sliding for law in laws.values())
         self._last: tuple[float, Floats] | None = None
 
