@@ -56,5 +56,6 @@ def draw_arrows(axes: Axes, places: Floats, vectors: Floats, speed: float, colum
 
 
 def _label(axes: Axes, right: float, text: str) -> None:
+    axes.xaxis.get_offset_text().set(x=0, ha="left")  # An axis's power of ten would stand where the key does.
     place = {"xycoords": "axes fraction", "xytext": (0, -72 * KEY_DROP), "textcoords": "offset points"}
     axes.annotate(text, (right, 0), ha="right", va="center", color=GREY, size=9, in_layout=False, **place)

@@ -9,8 +9,10 @@ import numpy as np
 from chcda.inputs.expression import Expression
 from chcda.physics.cahn_hilliard.material import Material
 from chcda.physics.flow.fluid import Fluid, Pair
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.physics.flow.walls import AXES, WallMotions
 from chcda.support.arrays import Floats
+from chcda.support.runtime import MPI
 
 # The unit of speed is that of sliding walls, but no less than this share of a drop's own. A judgement: it keeps the
 # solver's tolerance well above the round-off of the velocity.
@@ -24,6 +26,8 @@ SAMPLES_AN_AXIS, SAMPLED_TIMES = 8, np.append(0.0, np.geomspace(1e-4, 1e4, 40))
 SCANNED_TIMES, SHARE_OF_A_SWING = 20_000, 0.25
 # A swing counts if it is this part of the largest speed. A judgement: it is the default tolerance of a step.
 LEAST_SWING = 1e-4
+# The header has the top speed at so many times. Their intervals are prime in number, to miss the zeros of waves.
+TIMES_IN_THE_HEADER = 24
 
 
 class FlowScales:
@@ -76,9 +80,12 @@ class FlowScales:
         swings = (_quickest_swing(times, signal) for signal in itertools.chain.from_iterable(signals))
         return SHARE_OF_A_SWING * min(swings, default=math.inf)
 
-    def describe(self) -> dict[str, str]:
-        """The rows of the header."""
-        fluid, material, speed = self._fluid, self._material, self.driven or self.own
+    def describe(self, form: TwoPhaseFlow, end: float) -> dict[str, str]:
+        """Collective. The rows of the header, for a run on this form that goes on until `end`."""
+        times = np.linspace(self._start, end, TIMES_IN_THE_HEADER) if math.isfinite(end) else [self._start]
+        speeds = (np.linalg.norm((form.given or form.momentum.walls.velocities)(time), axis=1) for time in times)
+        driven = form.space.comm.allreduce(max(float(one.max(initial=0)) for one in speeds), MPI.MAX) or self.driven
+        fluid, material, speed = self._fluid, self._material, driven or self.own
         length = float(np.ptp(self._bounds, axis=0).min())
         viscosity, density, numbers = max(fluid.viscosity), max(fluid.moving_density), dict[str, float]()
         if fluid.given is None:
@@ -91,7 +98,7 @@ class FlowScales:
                 if buoyancy := abs(fluid.density[1] - fluid.density[0]) * math.hypot(*fluid.gravity):
                     numbers["Bond"] = buoyancy * length**2 / tension
         numbers["Peclet"] = speed * length / material.diffusivity
-        source = "the given flow's" if fluid.given else "the walls'" if self.driven else "a small drop's"
+        source = "the given flow's" if fluid.given else "the walls'" if driven else "a small drop's"
         listed = ", ".join(f"{name} {number:.3g}" for name, number in numbers.items())
         return {
             "flow": self._description(),

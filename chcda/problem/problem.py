@@ -281,7 +281,9 @@ class Problem:
 
     def _rows(self) -> dict[str, str]:
         version = ".".join(map(str, PETSc.Sys.getVersion()))
-        fields, flow = () if self.flow else self.form.layout.evolving, self.flow_scales
+        fields, of_flow = self.form.layout.evolving, {}
+        if isinstance(self.form, TwoPhaseFlow) and (scales := self.flow_scales):
+            fields, of_flow = (), scales.describe(self.form, end_time_of(self.settings))
         adaptation = f"rtol {self.mesh_rtol or 0:g}, up to {self.cell_limit.most:,} cells"
         return {
             "mesh": self.domain.describe(),
@@ -290,6 +292,6 @@ class Problem:
             **({"fields": f"{', '.join(fields)}; verdicts and errors judge c alone"} if len(fields) > 1 else {}),
             **describe_material(self.settings, self.material),
             **describe_conditions(self.conditions),
-            **(flow.describe() if flow else {}),
+            **of_flow,
             "scheme": self._scheme.describe(self.form),
         }

@@ -55,7 +55,7 @@ def test_a_wall_that_only_one_rank_sees_ends_all_ranks(tmp_path):
 
 def test_the_header_names_the_flow_and_gives_its_numbers(tmp_path):
     flows = {
-        "Navier-Stokes": "-viscosity 0.5,0.1 -density 6,2 -gravity 0,-2 -wall_velocity_x top=3 -wall_slip bottom",
+        "Navier-Stokes": "-viscosity 0.5,0.1 -density 6,2 -gravity 0,-2 -wall_velocity_x bottom=3*t*(1+y) -wall_slip top -ts_max_time 1",
         "Stokes": "-viscosity 1",
         "Brinkman": "-viscosity 1 -drag 2",
         "Hele-Shaw": "-drag 2",
