@@ -191,10 +191,9 @@ def number_or_law(text: str) -> float | str:
 
 def of_both_phases(text: str) -> tuple[float, float]:
     """Parses one coefficient for both phases, or one for each."""
-    numbers = tuple(map(coefficient, _parts(text)))
-    if len(numbers) > 2:
+    if len(parts := _parts(text)) > 2 or not all(map(_MEANT_AS_A_NUMBER.fullmatch, parts)):
         raise ValueError("one number, or two: for the phases of low and of high c")
-    return numbers[0], numbers[-1]
+    return coefficient(parts[0]), coefficient(parts[-1])
 
 
 def coefficient(text: str) -> float:

@@ -51,7 +51,7 @@ class FlowChoice:
         """Collective. The equations on this mesh, for a run from the time `start`."""
         d, fluid, motions = space.dimension, self.fluid, self.motions
         if fluid.gravity and len(fluid.gravity) != d:
-            raise InputError(f"-gravity has {len(fluid.gravity)} components, and the mesh has {d} axes. Give {d}.")
+            raise InputError(f"-gravity needs a number for each of the mesh's {d} axes, as in {'0,' * (d - 1)}-9.81.")
         if d == 2 and (any(motions.sliding[2:]) or (fluid.given and fluid.given[2].text != "0")):
             option = GIVEN[2] if fluid.given else SLIDING[2]
             raise InputError(f"-{option} needs a mesh in 3D. Leave it out.")

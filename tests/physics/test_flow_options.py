@@ -16,6 +16,7 @@ REFUSALS = {
     "-density 1,-2 -viscosity 1": ("-density", "0 or positive"),
     "-drag -3": ("-drag", "0 or positive"),
     "-viscosity 1,2,3": ("low and of high c",),
+    "-viscosity 1+c": ("low and of high c",),
     "-viscosity 0,5 -density 1": ("decimal points",),
     "-viscosity 0": ("nothing would resist",),
     "-density 1 -inertia 0": ("nothing would resist",),
@@ -23,7 +24,7 @@ REFUSALS = {
     "-viscosity 1 -ts_type split": ("-ts_type split", "Leave it out"),
     "-gravity 0,-1": ("-gravity needs a flow",),
     "-viscosity 1 -gravity 0,-1": ("-density", "-inertia 0"),
-    "-density 1 -gravity 0,0,-1": ("3 components", "2 axes"),
+    "-density 1 -gravity 0,0,-1": ("2 axes", "0,-9.81"),
     "-viscosity 1 -wall_velocity_x 1": ("through itself", "top=1"),
     "-viscosity 1 -wall_velocity_y top=0.01*x": ("-wall_velocity_y", "through itself"),
     "-viscosity 1 -wall_velocity_y top=(t>0.05)": ("through itself at t =",),
@@ -55,7 +56,8 @@ def test_a_wall_that_only_one_rank_sees_ends_all_ranks(tmp_path):
 
 def test_the_header_names_the_flow_and_gives_its_numbers(tmp_path):
     flows = {
-        "Navier-Stokes": "-viscosity 0.5,0.1 -density 6,2 -gravity 0,-2 -wall_velocity_x bottom=3*t*(1+y) -wall_slip top -ts_max_time 1",
+        "Navier-Stokes": "-viscosity 0.5,0.1 -density 6,2 -gravity 0,-2 -wall_slip top -ts_max_time 1 "
+        "-wall_velocity_x bottom=3*t*(1+y)",
         "Stokes": "-viscosity 1",
         "Brinkman": "-viscosity 1 -drag 2",
         "Hele-Shaw": "-drag 2",
