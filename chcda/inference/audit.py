@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from chcda.inference.posterior import Linearisation, definite_inverse
+from chcda.inference.posterior import EXCESS_WITH_FLOW, Linearisation, definite_inverse
 from chcda.support.arrays import Floats, Ints
 
 # A rival's terms get this part of their own curvature as a prior, and its square times the mean curvature. That holds a
@@ -68,6 +68,7 @@ def fit_rival(evidence: FitResiduals, terms: Ints, beside: Sequence[int] = ()) -
     precision[:count, :count] = evidence.precision
     model = Linearisation(gradients, matrices, np.pad(evidence.pull, (0, len(columns) - count)), precision)
     inverse, step, moves = model.inverse, model.step, model.jackknife_moves[:, -size:]
+    moves = moves * math.sqrt(EXCESS_WITH_FLOW if evidence.has_flow else 1.0)
     information, found = definite_inverse(inverse[-size:, -size:]), step[-size:]
     response, square = inverse[:count, -size:] @ information, float(found @ information @ found)
     variance = float(np.einsum("ri,ij,rj->", moves, information, moves))

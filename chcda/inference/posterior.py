@@ -18,6 +18,10 @@ SomePrior = TypeVar("SomePrior", bound="Prior")
 HELD = 1e-7
 # This is added to a unit diagonal before a matrix is inverted. It is some fifty times the round-off of a double.
 ROUND_OFF_RIDGE = 1e-14
+# In a fit with a flow, variances are this many times what the jackknife finds. Noise at one place moves the liquid
+# everywhere, so regions are not independent, and the flow from outside is not fitted anew without each of them. On 19
+# windows, the band of M held the truth 90% of the time with a factor of 1, 97% with 2 and 99% with 3.
+EXCESS_WITH_FLOW = 2.5
 # The 97.5% quantile of the standard normal distribution, which bounds a 95% interval.
 Z_95 = 1.96
 

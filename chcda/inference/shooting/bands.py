@@ -39,7 +39,7 @@ class CurvePosterior:
         for weight, one in zip(weights, priors):
             model = one.linearised(sums, point)
             pull = model.inverse * one.dispersion / one.deviations
-            self._sampling += weight * model.jackknife_moves.T @ model.jackknife_moves
+            self._sampling += weight * prior.excess * model.jackknife_moves.T @ model.jackknife_moves
             self._others += weight * pull @ pull.T
         self._likeliest = priors[0].linearised(sums, point)
         optics = OPTICS_ERROR * max(self.mean[BLUR] - 1, 0.0) * along(BLUR, self._likeliest.inverse)

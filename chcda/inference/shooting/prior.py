@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chcda.inference.misfit import NormalEquations
-from chcda.inference.posterior import Prior
+from chcda.inference.posterior import EXCESS_WITH_FLOW, Prior
 from chcda.inference.shooting import curves as columns
 from chcda.inference.shooting.flow.fluidity import Fluidity
 from chcda.support.arrays import Floats
@@ -82,6 +82,11 @@ class CurvePrior(Prior):
     def has_optics(self) -> bool:
         return bool(self.deviations[columns.BLUR] == OPTICS_DEVIATION)
 
+    @property
+    def excess(self) -> float:
+        """The true variances over those of the jackknife."""
+        return 1.0 if self.fluidity is None else EXCESS_WITH_FLOW
+
     def revised(self, sums: NormalEquations, point: Floats, last_step: float) -> "CurvePrior":
         """The likeliest prior. Near the end only φ changes, or two of like evidence could take turns for ever."""
         if self.free.all() and last_step > SETTLED:
@@ -92,7 +97,7 @@ class CurvePrior(Prior):
         """The jackknife's variance over that of independent errors, as a mean over the directions that the data fix."""
         model = self.linearised(sums, point)
         directions = max(float(np.trace(model.inverse @ sums.matrices.sum(axis=0))), FEWEST_DIRECTIONS)
-        return max(float(np.vdot(model.scores, model.jackknife_moves)) / directions, 1.0)
+        return self.excess * max(float(np.vdot(model.scores, model.jackknife_moves)) / directions, 1.0)
 
     def alternatives(self, sums: NormalEquations, point: Floats) -> list[tuple[float, "CurvePrior"]]:
         """The priors of CHOICES with their probabilities, by Laplace's approximation. The likeliest comes first."""

@@ -22,7 +22,7 @@ from chcda.inference.shooting.patch import Patch
 from chcda.observations.operator import ObservationOperator
 from chcda.support.arrays import Floats, Ints, Mask
 
-# The strength s of the stress, over σ.
+# The strength s of the stress, over σ. A judgement: a third of it, or three times as much, moved η by about 3%.
 STRESS = 1.0
 # The modes for each width δ along the open edges. A judgement: finer ones die out within the margin.
 MODES_A_WIDTH = 0.6
