@@ -8,7 +8,7 @@ from matplotlib.figure import Figure, SubFigure
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from chcda.figures import curves, style
-from chcda.figures.learned_flow import draw_flow, viscosity_text
+from chcda.figures.learned_flow import draw_velocity, viscosity_text
 from chcda.figures.morphology import movie_panels
 from chcda.figures.page import Page, Panel
 from chcda.observations.movies.grid import PixelGrid
@@ -45,7 +45,7 @@ def draw_learning(page: Page, results: SavedResults) -> Figure:
     width, height = movies.seen.grid.extent
     tall = np.clip((style.WIDTH / 3 - 0.9) * height / width, 0.8, TALLEST_FRAME) + TITLE_ROOM
     if movies.velocity is not None:
-        shapes = [*shapes, partial(draw_flow, movies, results, page.wells)]
+        shapes = [*shapes, partial(draw_velocity, movies, results, page.wells)]
     frames = partial(_draw_frames, rows, movies.seen, page.wells, style.literal(results.units.length))
     return page.draw([panels, shapes] if shapes else [panels], below=(tall * len(rows), frames))
 

@@ -7,40 +7,33 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from chcda.figures import style
+from chcda.figures.arrow_lattice import arrow_counts, full_speed, top_speed
+from chcda.figures.arrows import draw_arrows
 from chcda.results.movies import SavedMovies
 from chcda.results.reader import SavedResults
-from chcda.support.units import with_unit
-
-# The arrows along the longer side, chosen for their look.
-ARROWS = 20
 
 
 def viscosity_text(report: Mapping[str, Any]) -> str:
     """The viscosity with its band, or the bound that takes its place."""
-    value, low, high = (report.get(f"viscosity{end}") or 0.0 for end in ("", "_low", "_high"))
-    if not value:
-        return "no flow found" + (f": η > {style.short(low, 3)}" if low else "")
-    if not low:
-        return f"η < {style.short(high, 3)}"
-    return "η = {} ({} to {})".format(*(style.short(number, 3) for number in (value, low, high)))
+    value, low, high = (style.short(report.get(f"viscosity{end}") or 0.0, 3) for end in ("", "_low", "_high"))
+    if report.get("viscosity") is None:
+        return f"no flow found, η > {low}"
+    return f"η = {value} ({low} to {high})"
 
 
-def draw_flow(movies: SavedMovies, results: SavedResults, wells: tuple[float, float], axes: Axes) -> None:
+def draw_velocity(movies: SavedMovies, results: SavedResults, wells: tuple[float, float], axes: Axes) -> None:
     assert movies.velocity is not None
     movie, report, units = movies.seen, results.report or {}, results.units
-    extent = tuple(movie.bounds.T.ravel())
-    axes.imshow(
-        movie.frame(movie.fitted - 1), style.FIELD_COLOURS, vmin=wells[0], vmax=wells[1], extent=extent, alpha=0.55
-    )
-    stride = max(round(max(movie.shape) / ARROWS), 1)
-    some = (slice(min(stride, *movie.shape) // 2, None, stride),) * 2
-    points, velocity = movie.grid.points()[some], movies.velocity[:, *some]
-    if top := float(np.nan_to_num(np.hypot(*velocity)).max()):
-        scale = top / (1.5 * stride * min(movie.pixel))
-        axes.quiver(*points.T, *velocity.swapaxes(1, 2), color=style.INK, angles="xy", scale_units="xy", scale=scale)
-    unit = style.literal(f"{units.length}/{units.time}") if units.length and units.time else ""
+    frame, extent = movie.frame(movie.fitted - 1), tuple(movie.bounds.T.ravel())
+    axes.imshow(frame, style.FIELD_COLOURS, vmin=wells[0], vmax=wells[1], extent=extent)
+    columns, rows = arrow_counts(np.divide(*movie.grid.extent))
+    some = np.ix_(*(((np.arange(n) + 0.5) * side / n).astype(int) for n, side in zip((rows, columns), movie.shape)))
+    places, vectors = movie.grid.points()[some], np.moveaxis(movies.velocity, 0, -1)[some]
+    if top_speed(vectors) > 0:
+        inside = np.isfinite(vectors).all(axis=2)
+        draw_arrows(axes, places[inside], vectors[inside], full_speed(vectors), columns)
+    unit = style.literal(f", in {units.length}/{units.time}") if units.length and units.time else ""
     doubt = "\n(not to be believed)" * (report.get("explains") is False)
-    axes.set(title=f"Flow at the last fitted frame\n{viscosity_text(report)}{doubt}", xticks=[], yticks=[])
-    axes.set(xlabel=f"longest arrow: {with_unit(style.short(top, 2), unit)}", facecolor=style.BACKGROUND)
-    axes.grid(visible=False)
+    axes.set(title=f"Last fitted flow{unit}\n{viscosity_text(report)}{doubt}", facecolor=style.BACKGROUND)
+    axes.set(xticks=[], yticks=[], xlabel="\n")  # The label keeps room for the arrows' key.
     axes.spines[:].set_visible(False)

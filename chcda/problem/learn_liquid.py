@@ -40,5 +40,5 @@ def flow_options(settings: Settings, learned: LearnedCurves) -> dict[str, str]:
     """The options that give a run the flow that the fit has found, if it found any."""
     if learned.flow is None or (viscosity := learned.flow.viscosity.value) is None:
         return {}
-    given = {"drag": settings.drag and repr(settings.drag), "wall_slip": settings.wall_slip}
-    return {"viscosity": f"{viscosity:.6g}"} | {name: text for name, text in given.items() if text}
+    texts = {"viscosity": f"{viscosity:.6g}", "wall_slip": settings.wall_slip} if viscosity else {}
+    return {name: text for name, text in (texts | {"drag": settings.drag and repr(settings.drag)}).items() if text}

@@ -95,7 +95,7 @@ CAUSES = {
 }
 # These causes may hide a flow, so a fit without one advises it.
 MAY_BE_FLOW = ("unknown", "unsettled")
-# A fit with a flow has these words for the first two causes.
+# A fit with a flow has other words for some causes.
 CAUSES_DESPITE_FLOW = {
     "flow": (
         "the likely cause is a flow other than the fitted one. Check -wall_slip and -drag: a thin cell needs a drag. "
@@ -105,6 +105,7 @@ CAUSES_DESPITE_FLOW = {
         "the likely cause is a stage that drifts, or a flow that the interfaces do not drive. Check -learn_drift, "
         "-learn_edges and -wall_slip."
     ),
+    "unknown": f"{CAUSES['unknown']} Check -wall_slip and -drag too.",
 }
 # The shapes of the interfaces fix f′, however these causes move them. So f′ stands, if no rival moves it by its band.
 SPARES_THE_POTENTIAL = ("flow", "current", "reaction")

@@ -54,8 +54,6 @@ REFINEMENT = Stage("refinement", spacing=0.36, tolerance=3e-3, short=0.05, small
 AUDIT = QUARTIC._replace(name="audit")
 # The cheap stages fit the pairs of frames at these parts of the sample, early enough for the pattern to change much.
 FEW_PAIRS = (0.1, 0.5)
-# A search for the flow starts from this p, at which flow makes about a quarter of the motion.
-FIRST_FLUIDITY = 0.7
 # The sketch is made only if the sample has over this many times as many pairs. Otherwise it would save nothing.
 WORTH_A_SKETCH = 2
 # No material is tried whose interfaces are thinner than this many spacings of the nodes, which cannot resolve them.
@@ -129,7 +127,7 @@ class Stages:
             point, prior = self._curves.quartic(mobility), self._vague_prior(math.log(mobility)).quartic()
             point[BLUR] = BLUR_MEAN
             if self._curves.fluidity is not None:
-                point[FLUIDITY] = min(FIRST_FLUIDITY, self._curves.fluidity.largest / 2)
+                point[FLUIDITY] = self._curves.fluidity.first
             try:
                 ends.append(self._search(QUARTIC, self._few_pairs, point, prior, square))
             except SolveError:
@@ -159,6 +157,8 @@ class Stages:
         curves, self._width = curves_after(found.point, found.forecasts.seen, self._scales)
         self._curves = replace(curves, fluidity=quartics.fluidity)
         point = self._curves.nearest(quartics, found.point, prior.deviations)
+        if quartics.fluidity is not None and quartics.fluidity.drag:  # A quartic may have led to the false minimum.
+            point[FLUIDITY] = max(point[FLUIDITY], quartics.fluidity.first)
         if self._sample.pairs > WORTH_A_SKETCH * len(few):
             found = self._search(SKETCH, few, point, prior, found.sums.typical_square)
             point = found.point

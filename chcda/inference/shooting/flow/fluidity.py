@@ -18,6 +18,10 @@ UNIT = 0.1
 WAVE = 0.5
 # The viscosity makes at least this part of those waves' friction. A judgement: no movie could tell less from none.
 LEAST_VISCOUS = 1e-3
+# A search starts from this p, at which flow makes about a quarter of the motion.
+FIRST = 0.7
+# With a drag, it starts where that makes this part of the friction, but at no larger p than the second. Judgements.
+FIRST_OF_DRAG, LARGEST_FIRST = 0.75, 2.0
 # No p is larger. A judgement: diffusion would then make a ten-thousandth of the motion.
 LARGEST = 12.0
 
@@ -53,6 +57,17 @@ class Fluidity:
         most = (1 - LEAST_VISCOUS) * self.wave**2 / (self.drag * self.unit) if self.drag else math.inf
         return min(math.asinh(most), LARGEST)
 
+    @property
+    def first(self) -> float:
+        """The p from which a search starts.
+
+        With a drag, a small p makes quite another flow, of only long waves. So p = 0 can be a false minimum, and the
+        search starts where the drag matters, if that leaves a flow of a likely size.
+        """
+        if not self.drag:
+            return FIRST
+        return min(math.asinh(FIRST_OF_DRAG * self.wave**2 / (self.drag * self.unit)), LARGEST_FIRST)
+
     def at(self, p: float) -> tuple[float, float]:
         """F and dF/dp."""
         p = min(max(p, 0.0), self.largest)
@@ -61,11 +76,14 @@ class Fluidity:
         return mobility / viscous, self.unit * math.cosh(p) / viscous**2
 
     def viscosity(self, p: float) -> float | None:
-        """η in the user's units, or None if nothing flows."""
-        return self.viscosity_at_one / self.at(p)[0] if p > 0 else None
+        """η in the user's units: None if nothing flows, and 0 if the drag alone resists."""
+        if p <= 0:
+            return None
+        fluidity = self.at(p)[0]
+        is_nothing = self.wave**2 < 2 * LEAST_VISCOUS * fluidity * self.drag
+        return 0.0 if is_nothing else self.viscosity_at_one / fluidity
 
     def band(self, p: float, half_width: float) -> Viscosity:
         """η with its band, from p with the half width of its own."""
-        low = 0.0 if p + half_width >= self.largest else self.viscosity(p + half_width)
-        high = self.viscosity(p - half_width)
+        low, high = self.viscosity(p + half_width), self.viscosity(p - half_width)
         return Viscosity(None if high is None else self.viscosity(p), low, high)
