@@ -49,7 +49,9 @@ def main(job: Job) -> int:
         lighting = replace(lighting, movie=replace(lighting.movie, withheld=movie.withheld))
     learned, movie, forecast = learned_curves(fitted, sample), lighting.evened, None
     banded = with_rivals_allowed_for(learned)  # Its band says whether there is a flow.
-    velocity = fitter.last_velocity(movie.fitted_part(), fitted) if banded.flows else None
+    velocity = scorer.velocity if scorer and banded.flows else None
+    if banded.flows and not movie.held_out:
+        velocity = fitter.last_velocity(movie, fitted)
     if forecasts:
         forecast = forecast_past_the_end(fit, movie, banded, fitter.last_state(movie.whole(), fitted))
     outcome = LearningOutcome(lighting, learned, scorer, fitted.scales.width, fitted.is_rough, velocity)

@@ -70,7 +70,7 @@ def judge_learning(outcome: LearningOutcome, kappa_is_given: bool, is_supplied: 
         "phases and the interface's width do not depend on it, but energies and the tension do."
     )
     if learned.flow is not None:
-        scale += " So does the viscosity, which becomes s times as large, as any drag does: only eta/kappa is fixed."
+        scale += " With flow, the viscosity and any drag become s times as large too. So a movie fixes only eta/kappa."
     details = properties | flow_details(with_rivals_allowed_for(learned).flow)
     details |= {
         "kappa": float(learned.kappa),

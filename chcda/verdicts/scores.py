@@ -136,6 +136,7 @@ class Scorer:
         self.forecasts: dict[int, Floats] = {}  # by the frame's index, in the `window`
         self.window = slice(0, 0), slice(0, 0)
         self.failure: str | None = None  # why the forecast could not be made, or not to its end
+        self.velocity: Floats | None = None  # the images of a fitted flow, at the start of the forecast
 
     def add(self, index: int, forecast: Floats) -> None:
         """Scores the forecast of a held-out frame, which is NaN outside the part that it covers."""

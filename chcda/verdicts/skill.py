@@ -35,8 +35,9 @@ def score_held_out(pool: TaskPool, movie: Movie, fitted: Fitted) -> Scorer | Non
     def score() -> None:
         assert scorer is not None
         try:
-            images = Forecast(movie.fitted_part(), fitted, pool.pulse).images(movie.times[movie.fitted :])
-            for index, image in zip(movie.held_out, images):
+            forecast = Forecast(movie.fitted_part(), fitted, pool.pulse)
+            scorer.velocity = forecast.velocity()
+            for index, image in zip(movie.held_out, forecast.images(movie.times[movie.fitted :])):
                 scorer.add(index, image)
                 pool.advance(1 / len(movie.held_out))
         except SolveError as error:

@@ -70,10 +70,11 @@ class Forecast:
         u[outside] = nodal[cKDTree(patch.space.positions).query(points[outside])[1]]
         return self._scales.unscaled(u)
 
-    def velocity(self) -> Floats:
-        """(x and y, rows, columns): the fitted flow at the last frame. It is NaN outside the window and its sample."""
+    def velocity(self) -> Floats | None:
+        """(x and y, rows, columns): any fitted flow at the last frame. It is NaN outside the window and its sample."""
         movie, scales, patch, window = self._movie, self._scales, self._problem.patch, self._tile.window
-        assert self._flow is not None
+        if self._flow is None:
+            return None
         points, images = movie.points[window].reshape(-1, 2), np.full((2, *movie.shape), np.nan)
         velocity = self._flow.velocity(self._start[0], patch.places(points)) * scales.pixel / scales.interval
         images[:, *window] = np.where(patch.placer.inside(points), velocity, np.nan).reshape(images[:, *window].shape)

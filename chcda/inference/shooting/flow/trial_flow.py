@@ -16,7 +16,7 @@ import numpy as np
 from chcda.fem.assembly import Elements
 from chcda.inference.misfit import CauchyLoss, Residuals
 from chcda.inference.shooting.analysis import Frame, WithSensitivities
-from chcda.inference.shooting.curves import FLUIDITY
+from chcda.inference.shooting.curves import FLUIDITY, LEVEL
 from chcda.inference.shooting.flow.fluidity import Fluidity
 from chcda.inference.shooting.tile_problem import TileProblem
 from chcda.physics.cahn_hilliard.material import Material
@@ -28,7 +28,10 @@ LEAST_EXPECTED = 0.3
 # The unseen flow is settled once a run changes its displacement by less than this part of δ. A judgement: the rest is
 # then linear, to a few hundredths of itself.
 SETTLED = 0.2
-# It is sought by at most so many runs without sensitivities.
+# Its derivatives are settled once a run changes the sensitivities by less than this times what is left of them.
+# Measured in a window 31δ wide: one run changed them by 0.8, and they then had the right size to 8%.
+MINOR = 1.0
+# Each of the two is sought by at most so many runs. A judgement: only frames too far apart need more.
 MOST_TRIES = 4
 
 
@@ -59,6 +62,7 @@ class TrialFlow(Term):
         self._unit = scales.pixel**2 / self._frame
         self._of_amplitudes: Floats | None = None
         self._past: list[tuple[float, Floats]] = []  # the end of each pair of frames, and its unseen stream function
+        self._of_unseen = np.empty(0)  # the derivatives of the unseen stream function, which the runs carry
         self.let_in(np.zeros(self._modes.shape[1]))
 
     def let_in(self, amplitudes: Floats) -> None:
@@ -87,10 +91,16 @@ class TrialFlow(Term):
     # The sensitivities
 
     def add_forcing(self, formula: StepFormula, state: Floats, right: Floats) -> None:
-        """Drives the column of p. The derivative of F S⁻¹ in F is S⁻¹ K S⁻¹."""
-        phi, liquid = state[::2].copy(), self._liquid
-        change = self._inverse(liquid.friction.viscous @ self._inverse(liquid.load(phi)))
-        right[::2, FLUIDITY] -= self._unit * self._slope * liquid.advection(self._stream @ change, phi)
+        """Drives the column of p by the change of the driven flow, and all by that of the unseen one."""
+        phi = state[::2].copy()
+        streams = self._of_unseen.copy() if self._of_unseen.size else np.zeros((len(phi), right.shape[1]))
+        streams[:, FLUIDITY] += self._liquid.unseen.stream @ self._driven_in_p(phi)
+        right[::2] -= self._unit * (self._liquid.advection.of(phi) @ streams)
+
+    def _driven_in_p(self, phi: Floats) -> Floats:
+        """The derivative of the driven flow's coefficients. That of F S⁻¹ in F is S⁻¹ K S⁻¹."""
+        change = self._inverse(self._liquid.friction.viscous @ self._inverse(self._liquid.load(phi)))
+        return np.append(self._slope * change, [0, 0])
 
     def far_coupling(self, state: Floats) -> tuple[Callable[[Floats], Floats], float]:
         phi = state[::2].copy()
@@ -108,16 +118,50 @@ class TrialFlow(Term):
     def forecast(
         self, run: Callable[[WithSensitivities], WithSensitivities], start: WithSensitivities, time: float, after: Frame
     ) -> WithSensitivities:
-        """The forecast of a frame from a `start` at `time`, under the unseen flow that brings it nearest."""
+        """The forecast of a frame from a `start` at `time`, under the unseen flow that brings it nearest.
+
+        Each run corrects the amplitudes and their derivatives, by the rough rule that a flow only displaces. The runs
+        are repeated until that rule has little left to do.
+        """
         if not len(self.amplitudes):
             return run(start)
+        unseen, moves = self._liquid.unseen, (after.time - time) * self._modes
         for _ in range(MOST_TRIES):
-            forecast, displacement = self._corrected(run((start[0], None)), time, after)
-            if displacement < SETTLED * self._tile.scales.width:
+            u = run((start[0], None))[0]
+            in_p = unseen.displaced(u, (after.time - time) / 2 * (self._driven_in_p(start[0]) + self._driven_in_p(u)))
+            change, foreseen = self._correct(moves, u, after, self._camera.read(in_p), 0 * self.amplitudes).T
+            if unseen.displacement(moves @ change) < SETTLED * self._tile.scales.width:
                 break
-        forecast = self._corrected(run(start), time, after)[0]
+        of_amplitudes = np.outer(foreseen, np.arange(0 if start[1] is None else start[1].shape[1]) == FLUIDITY)
+        for _ in range(MOST_TRIES):
+            self._of_unseen = unseen.stream @ (self._modes @ of_amplitudes)
+            u, of_u = run(start)
+            of_readings = np.empty((len(self._camera), 0))
+            if of_u is not None:
+                of_readings = self._tile.analysis.sensitivities_of_readings(self._camera, u, of_u, after.time)
+            changes = self._correct(moves, u, after, of_readings, of_amplitudes)
+            of_amplitudes, displaced = of_amplitudes + changes[:, 1:], unseen.displaced(u, moves @ changes)
+            if of_u is None or self._is_minor(displaced[:, 1:], of_u):
+                break
+        self._of_amplitudes = None if of_u is None else of_amplitudes
         self._past.append((after.time, self._unseen - self._unseen.mean()))
-        return forecast
+        return u + displaced[:, 0], None if of_u is None else of_u + displaced[:, 1:]
+
+    def _correct(self, moves: Floats, u: Floats, frame: Frame, of_readings: Floats, of_amplitudes: Floats) -> Floats:
+        """Corrects the amplitudes toward a frame. Returns their change, and then that of their derivatives."""
+        errors = np.column_stack([self._camera.read(u) - frame.values, of_readings])
+        amplitudes = np.column_stack([self.amplitudes, of_amplitudes])
+        changes = self._liquid.unseen.correction(moves, u, errors, amplitudes, self._tile.blocks, self._loss)
+        self.let_in(self.amplitudes + changes[:, 0])
+        return changes
+
+    def _is_minor(self, change: Floats, sensitivities: Floats) -> bool:
+        """Whether a change of the sensitivities is small beside what it leaves, in the two that vie for the motion."""
+        taken, left = (
+            np.linalg.norm(self._camera.read(part[:, [LEVEL, FLUIDITY]])[self._tile.fitted], axis=0)
+            for part in (change, sensitivities + change)
+        )
+        return bool((taken <= MINOR * left).all())
 
     def fade(self, duration: float) -> None:
         """Weakens the unseen flow to what can be expected after so many more frames, by how it has lasted so far."""
@@ -127,21 +171,6 @@ class TrialFlow(Term):
             lasting = np.vdot(streams[1:], streams[:-1]) / (np.vdot(streams[:-1], streams[:-1]) or 1.0)
             kept = np.clip(lasting, 0.0, 1.0) ** (duration / np.diff(times).mean())
         self.let_in(kept * self.amplitudes)
-
-    def _corrected(self, forecast: WithSensitivities, time: float, after: Frame) -> tuple[WithSensitivities, float]:
-        (u, of_u), tile, unseen, duration = forecast, self._tile, self._liquid.unseen, after.time - time
-        of_readings = None
-        if of_u is not None:
-            of_readings = tile.analysis.sensitivities_of_readings(self._camera, u, of_u, after.time)
-        readings = self._camera.read(u) - after.values, of_readings, tile.blocks
-        weighing = self._loss, math.sqrt(self._loss.usual_square)
-        change, self._of_amplitudes, displacement = unseen.correction(
-            self._modes, duration, u, readings, self.amplitudes, weighing
-        )
-        self.let_in(self.amplitudes + change)
-        if of_u is not None and self._of_amplitudes is not None:
-            of_u = of_u + unseen.displaced(u, duration * self._modes @ self._of_amplitudes)
-        return (u + unseen.displaced(u, duration * self._modes @ change), of_u), displacement
 
     def with_prior(self, residuals: Residuals, region: int) -> Residuals:
         """The residuals of the last forecast, and the amplitudes as one more block of them, in this region."""

@@ -9,12 +9,10 @@ The amplitudes are taken out of the fit by variable projection (Golub and Pereyr
 For that, a small further flow is taken just to displace the forecast. The runs themselves carry the rest.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import linalg, sparse
 
-from chcda.inference.misfit import Loss
+from chcda.inference.misfit import CauchyLoss
 from chcda.inference.shooting.flow.coupling import nodal_gradient
 from chcda.inference.shooting.flow.friction import Friction, Solve
 from chcda.inference.shooting.flow.stream_splines import StreamSplines
@@ -30,16 +28,6 @@ MODES_A_WIDTH = 0.6
 DRIFT = 1.0
 # A mode with less than this part of the strongest one's variance is round-off.
 LEAST_VARIANCE = 1e-13
-# The loss weighs the blocks anew so many times. A judgement: a third time moves the amplitudes by little.
-REWEIGHTINGS = 2
-
-
-class Correction(NamedTuple):
-    """The best change of the amplitudes, with their derivatives in the fit's parameters."""
-
-    change: Floats
-    sensitivities: Floats | None
-    displacement: float  # the root mean square that the change makes among the fitted readings, in pixels
 
 
 class UnseenFlow:
@@ -78,38 +66,34 @@ class UnseenFlow:
         """The change of u at the nodes under the displacement of these coefficients, or of each column of them."""
         return np.asarray(_displacing(self._gradient @ u) @ (self._at_nodes @ coefficients))
 
-    def correction(
-        self,
-        modes: Floats,
-        duration: float,
-        u: Floats,
-        readings: tuple[Floats, Floats | None, Ints],
-        amplitudes: Floats,
-        weighing: tuple[Loss, float],
-    ) -> Correction:
-        """`readings` has the errors of the forecast u, their sensitivities and their blocks. An error is NaN at a hole.
+    def displacement(self, coefficients: Floats) -> float:
+        """The root mean square length of this displacement, among the fitted readings."""
+        return float(np.sqrt(2 * np.mean((self._at_readings @ coefficients) ** 2)))
 
-        `weighing` has the loss and the usual size of an error. The amplitudes are one more block, of errors that size.
+    def correction(
+        self, modes: Floats, u: Floats, errors: Floats, amplitudes: Floats, blocks: Ints, loss: CauchyLoss
+    ) -> Floats:
+        """The change of the amplitudes of these displacements that brings the forecast u nearest to its frame.
+
+        The first column of `errors`, `amplitudes` and the result is the quantity itself, and the others are its
+        derivatives. An error is NaN at a hole. The amplitudes count as one more block, of errors of the usual size.
         """
-        (errors, sensitivities, blocks), (loss, usual) = readings, weighing
         errors, blocks = errors[self._fitted], blocks[self._fitted]
-        seen, errors = np.isfinite(errors), np.nan_to_num(errors)
+        seen, errors = np.isfinite(errors[:, 0]), np.nan_to_num(errors)
         slopes = self._camera.sharp.read((self._gradient @ u).reshape(2, -1).T)[self._fitted] * seen[:, None]
-        effects = _displacing(duration * slopes.T.ravel()) @ self._at_readings
-        change, sizes = np.zeros(len(amplitudes)), np.maximum(np.bincount(blocks, seen), 1)
-        weights, of_prior = np.ones(len(errors)), usual**2
-        for reweighting in range(REWEIGHTINGS):
-            if reweighting:
-                squares = np.bincount(blocks, (errors + effects @ (modes @ change)) ** 2) / sizes
-                of_blocks = loss(np.append(squares, usual**2 * np.mean((amplitudes + change) ** 2)))[1]
-                weights, of_prior = of_blocks[blocks], usual**2 * of_blocks[-1]
+        effects = _displacing(slopes.T.ravel()) @ self._at_readings
+
+        def best(weights: Floats, of_prior: float) -> Floats:
             weighted = (sparse.diags(weights) @ effects).T.tocsr()
-            matrix = modes.T @ (weighted @ effects @ modes) + of_prior * np.eye(len(change))
-            change = -np.linalg.solve(matrix, modes.T @ (weighted @ errors) + of_prior * amplitudes)
-        if sensitivities is not None:
-            sensitivities = -np.linalg.solve(matrix, modes.T @ (weighted @ sensitivities[self._fitted]))
-        moves = duration * (self._at_readings @ (modes @ change))
-        return Correction(change, sensitivities, float(np.sqrt(2 * np.mean(moves**2))))
+            matrix = modes.T @ (weighted @ effects @ modes) + of_prior * np.eye(len(amplitudes))
+            return -np.linalg.solve(matrix, modes.T @ (weighted @ errors) + of_prior * amplitudes)
+
+        # The loss weighs each block by the errors that plain least squares leave.
+        change = best(np.ones(len(errors)), loss.usual_square)[:, 0]
+        left = errors[:, 0] + effects @ (modes @ change)
+        squares = np.bincount(blocks, left**2) / np.maximum(np.bincount(blocks, seen), 1)
+        weights = loss(np.append(squares, loss.usual_square * np.mean((amplitudes[:, 0] + change) ** 2)))[1]
+        return best(weights[blocks], loss.usual_square * weights[-1])
 
 
 def _displacing(slopes: Floats) -> sparse.csr_matrix:

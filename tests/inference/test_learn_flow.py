@@ -1,0 +1,57 @@
+"""chcda learn -learn_flow, through the command. The cookbook's test has a window with open edges."""
+
+import numpy as np
+import pytest
+from launch import history
+from matplotlib.image import imread
+from movies import SPECIMEN, assert_held, misses_and_bands, quench
+from processes import all_done, assert_refused, many
+
+import chcda as package
+from chcda.verification.synthetic import film
+
+LEARN = "learn -observations movie.npy -observations_dt 20"
+MATERIAL = "-free_energy c*log(c)+(1-c)*log(1-c)+3*c*(1-c) -kappa 3 -mobility c*(1-c)"
+WALLS = "-wall_slip bottom,left -contact_angle 60"
+
+
+def test_the_viscosity_of_a_run_comes_back_from_its_movie_and_goes_into_the_forecast(tmp_path):
+    """A run's flow has Taylor-Hood elements and the force μ∇c, and so shares nothing with the fit's."""
+    box = "-mesh_length 36,28 -mesh_n 18,14 -initial 0.5+0.1*noise -output_times 40,60,80,100 -ts_max_time 100"
+    all_done({"run": f"run {MATERIAL} {WALLS} {box} -viscosity 6 -output truth"}, tmp_path)
+    all_done({"export": "export truth -export_file clean.npy -export_pixels 36"}, tmp_path)
+    np.save(tmp_path / "movie.npy", film(np.load(tmp_path / "clean.npy")[-4:], 0.01))
+    options = f"-learn_flow -kappa 3 -learn_edges walls {WALLS} -learn_until 60 -ts_max_time 65"
+    said = all_done({"fit": f"{LEARN} {options} -output fit", "plot": "plot fit"}, tmp_path, ranks=2)["fit"].stdout
+    fit = package.open(tmp_path / "fit")
+    report = fit.report
+    assert report["explains"] and report["stands"]["viscosity"] and "it slips along left, bottom" in said
+    assert report["viscosity"] == pytest.approx(6, rel=0.15) and report["viscosity_low"] < 6 < report["viscosity_high"]
+    assert_held(*misses_and_bands(fit.material, SPECIMEN.potential, SPECIMEN.mobility, (0.15, 0.85)))
+    options = (tmp_path / "fit/material.opts").read_text().splitlines()
+    assert f"-viscosity {report['viscosity']:.6g}" in options and "-wall_slip bottom,left" in options
+    assert history(tmp_path / "fit")["speed"][-1] == pytest.approx(history(tmp_path / "truth")["speed"][-1], rel=0.25)
+    assert imread(tmp_path / "fit/summary.png").std() > 0.1
+
+
+def test_a_sample_at_rest_gets_only_a_least_viscosity(tmp_path):
+    np.save(tmp_path / "movie.npy", film(quench((28, 36), 4), 0.01))
+    said = all_done({"fit": f"{LEARN} -learn_flow -learn_edges walls -output fit"}, tmp_path)["fit"].stdout
+    report = package.open(tmp_path / "fit").report
+    assert "found no flow" in said and "f and the viscosity are proportional to it" in said and report["explains"]
+    assert report["viscosity"] is report["viscosity_high"] is None
+    assert report["viscosity_low"] * SPECIMEN.kappa / report["kappa"] > 30  # At 30, flow makes a tenth of the motion.
+    assert "-viscosity" not in (tmp_path / "fit/material.opts").read_text()
+
+
+def test_options_of_a_flow_that_cannot_hold_are_refused(tmp_path):
+    np.save(tmp_path / "movie.npy", quench((28, 36), 4))
+    slips = {
+        "-drag 1 -kappa 3": "unless you give -learn_flow",
+        "-wall_slip all -learn_edges walls": "unless you give -learn_flow",
+        "-learn_flow -drag 1": "Give -kappa too",
+        "-learn_flow -wall_slip all": "-wall_slip needs a wall",
+        "-learn_flow -learn_edges walls -wall_slip outline": "has no wall 'outline'",
+    }
+    for options, outcome in many({options: f"{LEARN} {options}" for options in slips}, tmp_path, ranks=2).items():
+        assert_refused(outcome, slips[options])
