@@ -2,10 +2,12 @@
 
 f = c ln c + (1 − c) ln(1 − c) + 2.9 c (1 − c), κ = 0.12 µm² and M = 0.02 c (1 − c) (0.5 + c) µm²/s. The movie comes
 from cosine modes, not from chcda's finite elements. It is a window on a larger sample, in 12-bit grey levels.
+A liquid blend fills a cell that the image shows whole, and slips along its walls.
 """
 
 import argparse
 import dataclasses
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -18,19 +20,18 @@ PIXEL, INTERVAL, FRAMES, NOISE = 0.2, 60.0, 20, 0.04
 # The grey levels of c = 0 and c = 1.
 DARK, BRIGHT = 500, 3500
 UNSTEADY: dict[str, Any] = {"drift": (0.15, -0.4), "bleaching": 0.25}
-# The viscosity of the liquid, whose movie is shorter and smaller.
-VISCOSITY, LIQUID_FRAMES, LIQUID_WINDOW = 15.0, 7, (slice(14, -14), slice(22, -22))
+VISCOSITY, LIQUID_FRAMES, CELL, LIQUID_NOISE = 15.0, 8, (48, 60), 0.02
 
 
 def main(path: Path, unsteady: bool, liquid: bool) -> None:
     blend = Specimen.regular_solution(2.9, 0.12, lambda c: 0.02 * np.clip(c * (1 - c), 1e-4, None) * (0.5 + c))
-    frames, window = FRAMES, (slice(8, -8), slice(8, -8))
+    quench = functools.partial(simulate, pixel=PIXEL, mean=0.46, cells_a_pixel=1, seed=1)
+    times = [INTERVAL * (3 + n) for n in range(FRAMES)]
     if liquid:
-        blend, frames, window = dataclasses.replace(blend, viscosity=VISCOSITY), LIQUID_FRAMES, LIQUID_WINDOW
-    sample = simulate(
-        blend, (80, 108), [INTERVAL * (3 + n) for n in range(frames)], PIXEL, mean=0.46, cells_a_pixel=1, seed=1
-    )
-    grey = DARK + (BRIGHT - DARK) * film(sample[:, *window], NOISE, **(UNSTEADY if unsteady else {}))
+        sample = quench(dataclasses.replace(blend, viscosity=VISCOSITY), CELL, times[:LIQUID_FRAMES])
+    else:
+        sample = quench(blend, (80, 108), times)[:, 8:-8, 8:-8]
+    grey = DARK + (BRIGHT - DARK) * film(sample, LIQUID_NOISE if liquid else NOISE, **(UNSTEADY if unsteady else {}))
     path.parent.mkdir(parents=True, exist_ok=True)
     tifffile.imwrite(
         path,

@@ -1,7 +1,7 @@
 """Prints the tables of docs/reference/learning.md that come from synthetic movies.
 
 Usage: learning_validation.py [NAME...]. A name is that of a movie or of a fault below, or that of a whole table:
-`movies`, `faults` or `coverage`. Without any, all are run.
+`movies`, `faults`, `liquids` or `coverage`. Without any, all are run.
 The movies come from cosine modes or finite volumes, which share nothing with the fit. It works under mpiexec.
 """
 
@@ -57,6 +57,7 @@ class Trial:
     simulation: dict[str, Any] = field(default_factory=dict)
     compared: tuple[float, float] | None = None
     told_angle: float | None = None  # the contact angle that the fit is given
+    options: dict[str, Any] = field(default_factory=dict)  # further ones of the fit
 
     def frames(self, seed: int) -> Floats:
         frames = synthetic.simulate(self.specimen, (self.side,) * 2, list(self.times), seed=seed, **self.simulation)
@@ -81,6 +82,7 @@ class Trial:
         with contextlib.redirect_stdout(io.StringIO()):
             return chcda.learn(
                 **readings,
+                **self.options,
                 learn_until=float(times[self.fitted - 1]),
                 learn_edges="open" if self.crop else "walls",
                 kappa=self.specimen.kappa,
@@ -184,6 +186,19 @@ FAULTS = {
 }
 
 
+def liquid(title: str, viscosity: float = 0.0, drag: float = 0.0) -> Trial:
+    specimen, options = replace(BLEND, viscosity=viscosity, drag=drag), {"learn_flow": True, "drag": drag or None}
+    return Trial(title, specimen, 104, 100 + 30.0 * np.arange(7), 7, crop=20, options=options)
+
+
+LIQUIDS = {
+    "liquid_30": liquid("η = 30", 30.0),
+    "liquid_5": liquid("η = 5", 5.0),
+    "liquid_film": liquid("η = 5, with a drag of 0.3", 5.0, 0.3),
+    "liquid_none": liquid("No flow"),
+}
+
+
 def say(*cells: str) -> None:
     if COMM.rank == 0:
         print(f"| {' | '.join(cells)} |", flush=True)
@@ -223,6 +238,18 @@ def print_faults(names: list[str]) -> None:
         say(FAULTS[name].title, verdict(results), *shares[0], *shares[1])
 
 
+def print_liquids(names: list[str]) -> None:
+    """Each has a seed of its own."""
+    say("Liquid", "η found", "Its band", "Error of f′", "Error of M", "Within the bands", "Explains")
+    say(*["---"] * 7)
+    for name in names:
+        found = LIQUIDS[name].compare(results := LIQUIDS[name].learn(list(LIQUIDS).index(name)))
+        value, low, high = ((results.report or {})[f"viscosity{end}"] for end in ("", "_low", "_high"))
+        band = ("none", f"over {low:.3g}") if value is None else (f"{value:.3g}", f"{low:.3g} to {high:.3g}")
+        held = f"{found['potential held']:.0%}, {found['mobility held']:.0%}"
+        say(LIQUIDS[name].title, *band, f"{found['potential']:.1%}", f"{found['mobility']:.1%}", held, verdict(results))
+
+
 def print_coverage() -> None:
     """Each seed has its own pattern and noise. The shares are over seeds and compositions."""
     movies = SMALL, replace(SMALL, side=56, crop=4)
@@ -237,13 +264,15 @@ def print_coverage() -> None:
 
 
 if __name__ == "__main__":
-    tables = {"movies": list(MOVIES), "faults": list(FAULTS)}
+    tables = {"movies": list(MOVIES), "faults": list(FAULTS), "liquids": list(LIQUIDS)}
     wanted = [name for word in sys.argv[1:] or [*tables, "coverage"] for name in tables.get(word, [word])]
-    if unknown := set(wanted) - {*MOVIES, *FAULTS, "coverage"}:
-        sys.exit(f"Unknown: {', '.join(sorted(unknown))}. Give some of: {', '.join([*MOVIES, *FAULTS])}, coverage.")
+    if unknown := set(wanted) - {*MOVIES, *FAULTS, *LIQUIDS, "coverage"}:
+        sys.exit(
+            f"Unknown: {', '.join(sorted(unknown))}. Give some of: {', '.join([*MOVIES, *FAULTS, *LIQUIDS])}, coverage."
+        )
     with tempfile.TemporaryDirectory() as temporary:
         FOLDER = COMM.bcast(temporary)
-        for known, print_table in ((MOVIES, print_movies), (FAULTS, print_faults)):
+        for known, print_table in ((MOVIES, print_movies), (FAULTS, print_faults), (LIQUIDS, print_liquids)):
             if names := [name for name in wanted if name in known]:
                 print_table(names)
         if "coverage" in wanted:

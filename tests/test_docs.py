@@ -28,7 +28,8 @@ READINGS, MOVIE, PAPER = "docs/cookbooks/readings.md", "docs/cookbooks/movie.ipy
 FILES, PYTHON, ESTIMATION = "docs/files.md", "docs/reference/python.md", "docs/reference/estimation.md"
 README, LEARN, TUTORIAL = "README.md", "docs/cookbooks/learn.md", "docs/tutorial.md"
 FEEDBACK = "docs/cookbooks/feedback.md"
-TESTED_ALONE = {FEEDBACK, README, LEARN, TUTORIAL, READINGS, MOVIE, PAPER, FILES, PYTHON, ESTIMATION}
+LIQUID = "docs/cookbooks/flow_from_a_movie.md"
+TESTED_ALONE = {LIQUID, FEEDBACK, README, LEARN, TUTORIAL, READINGS, MOVIE, PAPER, FILES, PYTHON, ESTIMATION}
 OTHERS = sorted({*filter(snippets_of, PAGES)} - TESTED_ALONE)
 
 
@@ -93,6 +94,16 @@ def test_a_microscope_s_movie_leads_to_a_run_on_another_geometry(tmp_path):
     assert report["skill"] and report["held_out_rms"]["model"] == pytest.approx(stated(LEARN, "them by"), abs=0.01)
     assert report["interface_width"] == pytest.approx(stated(LEARN, "width, which is"), rel=0.05)
     assert len(launch.history(checkout.root / "out/channel")) == 4
+
+
+def test_a_liquid_s_movie_leads_to_its_viscosity_and_its_velocity(tmp_path):
+    checkout = Checkout(tmp_path, "-observations_check 0")
+    assert "warning" not in checkout.follow(LIQUID).stderr
+    report = json.loads((checkout.root / "out/liquid/report.json").read_text())
+    assert report["explains"] and report["viscosity_low"] < 15 < report["viscosity_high"]
+    assert report["viscosity"] == pytest.approx(stated(LIQUID, "finds a viscosity of"), abs=0.2)
+    # Cosine modes give the last frame this root mean square speed.
+    assert launch.history(checkout.root / "out/velocity")["speed"][-1] == pytest.approx(0.000816, rel=0.02)
 
 
 def test_the_paper_script_resumes_and_draws_every_figure(tmp_path):

@@ -26,6 +26,7 @@ def draw_velocity(movies: SavedMovies, results: SavedResults, wells: tuple[float
     movie, report, units = movies.seen, results.report or {}, results.units
     frame, extent = movie.frame(movie.fitted - 1), tuple(movie.bounds.T.ravel())
     axes.imshow(frame, style.FIELD_COLOURS, vmin=wells[0], vmax=wells[1], extent=extent)
+    axes.set(xlim=extent[:2], ylim=extent[2:])
     columns, rows = arrow_counts(np.divide(*movie.grid.extent))
     some = np.ix_(*(((np.arange(n) + 0.5) * side / n).astype(int) for n, side in zip((rows, columns), movie.shape)))
     places, vectors = movie.grid.points()[some], np.moveaxis(movies.velocity, 0, -1)[some]

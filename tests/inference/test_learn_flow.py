@@ -1,4 +1,6 @@
-"""chcda learn -learn_flow, through the command. The cookbook's test has a window with open edges."""
+"""chcda learn -learn_flow, through the command."""
+
+import dataclasses
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from movies import SPECIMEN, assert_held, misses_and_bands, quench
 from processes import all_done, assert_refused, many
 
 import chcda as package
-from chcda.verification.synthetic import film
+from chcda.verification.synthetic import film, simulate
 
 LEARN = "learn -observations movie.npy -observations_dt 20"
 MATERIAL = "-free_energy c*log(c)+(1-c)*log(1-c)+3*c*(1-c) -kappa 3 -mobility c*(1-c)"
@@ -32,6 +34,17 @@ def test_the_viscosity_of_a_run_comes_back_from_its_movie_and_goes_into_the_fore
     assert f"-viscosity {report['viscosity']:.6g}" in options and "-wall_slip bottom,left" in options
     assert history(tmp_path / "fit")["speed"][-1] == pytest.approx(history(tmp_path / "truth")["speed"][-1], rel=0.25)
     assert imread(tmp_path / "fit/summary.png").std() > 0.1
+
+
+def test_a_drifting_window_gives_the_viscosity_and_without_the_option_advises_it(tmp_path):
+    liquid = dataclasses.replace(SPECIMEN, viscosity=5.0)
+    window = simulate(liquid, (72, 72), 70 + 20.0 * np.arange(3), cells_a_pixel=1)[:, 14:-14, 14:-14]
+    np.save(tmp_path / "movie.npy", film(window, 0.01, drift=(0.0, 0.4)))
+    line = f"{LEARN} -kappa 3 -learn_until 40"
+    all_done({"flow": f"{line} -learn_flow -output flow", "plain": f"{line} -output plain"}, tmp_path)
+    flow, plain = (package.open(tmp_path / name).report for name in ("flow", "plain"))
+    assert flow["explains"] and not flow["warnings"] and 3 < flow["viscosity_low"] < 5 < flow["viscosity_high"] < 8
+    assert not plain["explains"] and "-learn_flow" in plain["explanation"] and "viscosity" not in plain
 
 
 def test_a_sample_at_rest_gets_only_a_least_viscosity(tmp_path):
