@@ -174,9 +174,11 @@ class ResolutionGauge:
         reach = min(max((age / 2) ** (1 / 3), self._least_reach), self._space.mesh.diameter / epsilon)
         forces = self._mesh_force.forces(state, epsilon * max(reach, LEAST_AVERAGING))
         true, acting = (2 * force * reach**2 for force in (forces.true, forces.acting))  # as distances, in ε
+        # A drop that a flow has yet to deform feels so little true force that the mesh's may be many times that.
+        share = min(max(forces.lost, -1.0), 1.0) if self._least_reach else forces.lost
         if self._is_driven_by_tension:
-            return min(max(forces.lost, -1.0), 1.0) * true**4 / (true**4 + LEAST_RELAXATION**4), 1.0
-        lost = forces.lost * true**2 / (true**2 + AT_REST**2)
+            return share * true**4 / (true**4 + LEAST_RELAXATION**4), 1.0
+        lost = share * true**2 / (true**2 + AT_REST**2)
         # The root lets a slight drift count that the mesh has stopped altogether, since ripening would feed on it.
         eventfulness = math.sqrt(max(true, acting) / EVENTFUL_DISTANCE)
         is_held = forces.lost_buoyancy > max(abs(lost) * min(eventfulness, 1.0), LEAST_LOST_BUOYANCY)
