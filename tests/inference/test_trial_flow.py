@@ -11,7 +11,7 @@ from test_shooting import CURVES, SCALES, footage, true_point
 from chcda.inference.misfit import CauchyLoss
 from chcda.inference.shooting.curves import BLUR, FLUIDITY, LEVEL
 from chcda.inference.shooting.flow.fluidity import Fluidity
-from chcda.inference.shooting.flow.trial_flow import FlowChoice
+from chcda.inference.shooting.flow.trial_flow import FlowOfPass
 from chcda.inference.shooting.forward_model import ForwardModel
 from chcda.inference.shooting.known_physics import KnownPhysics, Liquid
 from chcda.inference.shooting.sample import Chain, Tile
@@ -47,7 +47,7 @@ class Trial:
     def forecast(self, move=0.0, columns=0):
         """The last forecast's errors at the fitted readings, with their sensitivities. It keeps `u` and `flow`."""
         point, problem = self.point + move, self.problem
-        choice = FlowChoice(self.fluidity, point[FLUIDITY], self.point[FLUIDITY], CauchyLoss(0.02**2))
+        choice = FlowOfPass(self.fluidity, point[FLUIDITY], self.point[FLUIDITY], CauchyLoss(0.02**2))
         material = CURVES.material(point, SCALES, SPECIMEN.kappa)
         model = ForwardModel(material, point[BLUR], self.resolution, lambda: None, choice)
         self.flow = model.flow_on(problem)

@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 from chcda.inference.shooting.curves import BLUR
 from chcda.inference.shooting.forward_model import ForwardModel
 from chcda.inference.shooting.movie_scales import MovieScales
-from chcda.inference.shooting.residuals import flow_choice, usual_loss
+from chcda.inference.shooting.residuals import flow_of_pass, usual_loss
 from chcda.inference.shooting.sample import Chain, Tile, middle_window
 from chcda.inference.shooting.stages import Fitted
 from chcda.inference.shooting.tile_problem import TileProblem
@@ -49,7 +49,7 @@ class Forecast:
         self._problem = problem = TileProblem(tile, scales, fitted.resolution.spacing, fitted.known)
         resolution = fitted.resolution if fitted.is_rough else fitted.resolution._replace(tolerance=TOLERANCE)
         material = fitted.curves.material(fitted.point, scales, fitted.known.kappa)
-        choice = flow_choice(fitted.curves, fitted.point, fitted.point, usual_loss(fitted.sums.typical_square))
+        choice = flow_of_pass(fitted.curves, fitted.point, fitted.point, usual_loss(fitted.sums.typical_square))
         self._model = model = ForwardModel(material, float(fitted.point[BLUR]), resolution, pulse, choice)
         self._flow = flow = model.flow_on(problem)
         numbers = range(len(movie.times))[-SPIN_UP_FRAMES:]

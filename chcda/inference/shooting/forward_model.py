@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from chcda.inference.shooting.analysis import Frame, WithSensitivities
-from chcda.inference.shooting.flow.trial_flow import FlowChoice, TrialFlow
+from chcda.inference.shooting.flow.trial_flow import FlowOfPass, TrialFlow
 from chcda.inference.shooting.sample import Chain
 from chcda.inference.shooting.tile_problem import TileProblem
 from chcda.inference.shooting.tile_runs import Resolution, TileRuns
@@ -34,7 +34,7 @@ class ForwardModel:
     blur: float
     resolution: Resolution
     pulse: Callable[[], None]
-    flow: FlowChoice | None = None
+    flow: FlowOfPass | None = None
 
     def flow_on(self, tile: TileProblem) -> TrialFlow | None:
         """The flow for the runs of one chain, if the model has any."""

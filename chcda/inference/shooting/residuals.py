@@ -19,7 +19,7 @@ from chcda.inference.inverse_problem import InverseProblem
 from chcda.inference.misfit import CauchyLoss, Residuals
 from chcda.inference.rivals import TERMS
 from chcda.inference.shooting.curves import BLUR, FLUIDITY, Curves
-from chcda.inference.shooting.flow.trial_flow import FlowChoice
+from chcda.inference.shooting.flow.trial_flow import FlowOfPass
 from chcda.inference.shooting.forward_model import ForwardModel
 from chcda.inference.shooting.known_physics import KnownPhysics
 from chcda.inference.shooting.movie_scales import MovieScales
@@ -89,7 +89,7 @@ class Shooting:
         loss = usual_loss(usual_square)
 
         def forward(point: Floats) -> list[Iterator[Residuals]]:
-            model = replace(self.model(curves, point, resolution), flow=flow_choice(curves, point, start, loss))
+            model = replace(self.model(curves, point, resolution), flow=flow_of_pass(curves, point, start, loss))
             return [self._along(model, *one, columns, share) for one in itertools.zip_longest(chains, audit)]
 
         return InverseProblem(forward, loss, prior, name, (*resolution, loss.usual_square, columns))
@@ -134,11 +134,11 @@ def usual_loss(usual_square: float) -> CauchyLoss:
     return CauchyLoss(max(usual_square, LEAST_SQUARE))
 
 
-def flow_choice(curves: Curves, point: Floats, start: Floats, loss: CauchyLoss) -> FlowChoice | None:
+def flow_of_pass(curves: Curves, point: Floats, start: Floats, loss: CauchyLoss) -> FlowOfPass | None:
     """The flow at a point of the search that began at `start`, if the flow is fitted."""
     if curves.fluidity is None:
         return None
-    return FlowChoice(curves.fluidity, float(point[FLUIDITY]), float(start[FLUIDITY]), loss)
+    return FlowOfPass(curves.fluidity, float(point[FLUIDITY]), float(start[FLUIDITY]), loss)
 
 
 def _range_of(forecasts: Floats) -> list[float]:

@@ -35,7 +35,7 @@ MINOR = 1.0
 MOST_TRIES = 4
 
 
-class FlowChoice(NamedTuple):
+class FlowOfPass(NamedTuple):
     """The flow of a pass. The last two must not change within a search, or the fit would gain by a wider prior."""
 
     fluidity: Fluidity
@@ -47,7 +47,7 @@ class FlowChoice(NamedTuple):
 class TrialFlow(Term):
     """It keeps the `amplitudes` of the unseen flow from one pair of frames to the next, as a first guess."""
 
-    def __init__(self, tile: TileProblem, material: Material, choice: FlowChoice, blur: float) -> None:
+    def __init__(self, tile: TileProblem, material: Material, choice: FlowOfPass, blur: float) -> None:
         assert tile.liquid is not None
         self._tile, self._liquid, scales, drag = tile, tile.liquid, tile.scales, choice.fluidity.drag
         self._camera, self._loss = tile.camera.with_blur(blur), choice.loss
@@ -143,7 +143,7 @@ class TrialFlow(Term):
             of_amplitudes, displaced = of_amplitudes + changes[:, 1:], unseen.displaced(u, moves @ changes)
             if of_u is None or self._is_minor(displaced[:, 1:], of_u):
                 break
-        self._of_amplitudes = None if of_u is None else of_amplitudes
+        self._of_amplitudes, self._of_unseen = None if of_u is None else of_amplitudes, np.empty(0)
         self._past.append((after.time, self._unseen - self._unseen.mean()))
         return u + displaced[:, 0], None if of_u is None else of_u + displaced[:, 1:]
 
