@@ -84,6 +84,8 @@ class RunState:
         for name, levels in self.levels.items():
             if self.keeps_auxiliary:
                 states.setdefault(name, {})["auxiliary"] = True
+            if len(levels.layout.evolving) > 1:
+                states.setdefault(name, {})["peak"] = levels.peak
             if levels.supplied != NOTHING:
                 states.setdefault(name, {})["supplied"] = levels.supplied.state()
         return states
@@ -98,7 +100,8 @@ def restore_solvers(problem: Problem, simulation: TrajectorySet) -> None:
     """Collective. Restores what `RunState` stored of the trajectories' solvers and supplies."""
     for name, stored in (problem.saved.run.get("solvers", {}) if problem.saved else {}).items():
         one = simulation.trajectories[name]
-        one.levels = replace(one.levels, supplied=Supplied.of_state(stored.get("supplied")))
+        supplied = Supplied.of_state(stored.get("supplied"))
+        one.levels = replace(one.levels, supplied=supplied, peak=stored.get("peak", 0.0))
         if (accounts := stored.get("coupled")) and one.stepper.control and one.stepper.solver.coupled:
             own, state = problem.of(name), None
             if "shift" in accounts:

@@ -207,6 +207,10 @@ class Physics(abc.ABC):
         layout = self.layout
         return self.norm if layout.primary == layout.evolving else NodalNorm(layout, layout.primary)
 
+    def size_of_further_fields(self, state: Floats) -> float:
+        """The largest value of the evolving fields after the leading one, if their scale is only a guess."""
+        return 1.0
+
     def fastest_growth(self, state: Floats) -> Growth:
         """The fastest of the small disturbances of a state, which steps must follow however small it is."""
         return Growth()

@@ -44,9 +44,17 @@ class NodalNorm:
         own = sum(vectors.gram_of_combinations(weights, states, part) for part in self._parts)
         return summed(self._comm, np.asarray(own))
 
-    def scaled_errors(self, weights: Floats, states: Sequence[Floats], atol: float, rtol: float, cap: float) -> Floats:
-        """The norm of each row of `weights @ states`, in multiples of min(atol + rtol |first state|, cap)."""
-        own = sum(vectors.sum_scaled_errors(weights, states, part, atol, rtol, cap) for part in self._parts)
+    def scaled_errors(
+        self, weights: Floats, states: Sequence[Floats], atol: float, rtol: float, cap: float, size: float = 1.0
+    ) -> Floats:
+        """The norm of each row of `weights @ states`, in multiples of min(atol + rtol |first state|, cap).
+
+        For all fields but the leading one, atol is multiplied by their `size`.
+        """
+        own = sum(
+            vectors.sum_scaled_errors(weights, states, part, atol * (size if index else 1.0), rtol, cap)
+            for index, part in enumerate(self._parts)
+        )
         return np.sqrt(summed(self._comm, np.asarray(own)) / self.count)
 
     def mixer(self, depth: int) -> vectors.Mixer:

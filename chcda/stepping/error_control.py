@@ -36,6 +36,11 @@ NEARLY = 1.1
 # BDF of order 5 damps a wave at any step if its frequency is below 1.3 times its rate of decay. It is least stable
 # where the wave turns by some 4 radians. A wave that turns by one is longer, and has about 4 times that ratio.
 HIGHEST_STABLE_QUALITY = 5.0
+# A velocity's errors are measured against this many times its top speed, if that is below its unit. A judgement.
+SIZE_IN_PEAKS = 3.0
+# They are measured against at least this part of the unit, since the solver's error in an interface stirs the fluid. In
+# a single phase only round-off does. Judgements.
+LEAST_SIZE, LEAST_SIZE_IN_ONE_PHASE = 1e-3, 1e-6
 # The solver may leave this part of the allowed error.
 SOLVERS_SHARE = 0.3
 # It may leave at most this part of the change in a step.
@@ -108,16 +113,17 @@ class ErrorControl:
         loosened = errors[order] * allowed / (allowed + self.accuracy.settling)
         return errors if errors[order] <= neutral else {order: max(loosened, neutral)}
 
-    def left_to_the_solver(self, spread: float, change: float, last: Delivery) -> float:
-        """The error that the solver may leave, given the standard deviation of φ and the size of the coming step.
+    def left_to_the_solver(self, levels: Levels, change: float) -> float:
+        """The error that the solver may leave in the step after these levels, which is of this size.
 
-        It follows the spread, since an error made while the phases have yet to separate grows as they do. It
+        It follows the spread of φ, since an error made while the phases have yet to separate grows as they do. It
         vanishes as a run settles, since it would hide a small disturbance that is about to grow.
         """
+        spread, last = levels.spread()[0], levels.supplied.last
         allowed = min(self.accuracy.atol + self.accuracy.rtol * min(spread, 1.0), self._cap(spread, last))
         of_the_change = SOLVERS_SHARE_OF_THE_CHANGE * change * min(1.0, change / (LIVELY * allowed))
         share = SOLVERS_SHARE_IF_ASSIMILATED if self.accuracy.assimilated else SOLVERS_SHARE
-        return min(share * allowed * min(1.0, spread / SEPARATED), of_the_change)
+        return min(share * allowed * min(1.0, spread / SEPARATED) * _size_of_the_flow(levels), of_the_change)
 
     def can_shorten(self, start: float, end: float) -> bool:
         return end - start > NEARLY * max(self.accuracy.least_step, self._shortest_step(start))
@@ -147,7 +153,8 @@ class ErrorControl:
         orders = range(1, min(highest, len(levels.times) - 2) + 1)
         weights = np.array([bdf.error_weights(levels.times, order) for order in orders])
         cap = self._cap(levels.spread()[0], levels.supplied.last)
-        local = self._physics.norm.scaled_errors(weights, levels.states, self.accuracy.atol, self.accuracy.rtol, cap)
+        tolerances = self.accuracy.atol, self.accuracy.rtol, cap, _size_of_the_flow(levels)
+        local = self._physics.norm.scaled_errors(weights, levels.states, *tolerances)
         of_modes = np.maximum(self._growth_errors(levels, orders), self._instabilities(levels, orders))
         return dict(zip(orders, np.maximum(local, of_modes).tolist()))
 
@@ -169,7 +176,9 @@ class ErrorControl:
         if self._split:  # No time derivative shows the effect of the terms that are taken from the old state.
             error = abs(error) + abs(self._solver.approximate_inverse(self._physics.splitting_residual(old, new)))
         cap = self._cap(after.spread()[0], after.supplied.last)
-        allowed = np.minimum(self.accuracy.atol + self.accuracy.rtol * abs(norm.values(new)), cap)
+        sizes = np.full(len(new), _size_of_the_flow(after))
+        sizes[after.layout.leading] = 1.0
+        allowed = np.minimum(norm.values(self.accuracy.atol * sizes + self.accuracy.rtol * abs(new)), cap)
         return max(norm.of_values(norm.values(error) / allowed), *self._growth_errors(after, range(1, 2)))
 
     def _growth_errors(self, levels: Levels, orders: range) -> list[float]:
@@ -208,6 +217,17 @@ class ErrorControl:
                 f"at t = {start:.12g} even the shortest step, {step:.3g}, misses -ts_rtol and -ts_atol. The state has "
                 "ripples far finer than an interface, and their decay in the next steps is not followed accurately."
             )
+
+
+def _size_of_the_flow(levels: Levels) -> float:
+    """What multiplies the absolute tolerance of a velocity with inertia. It is 1 where there is none.
+
+    The unit of speed is a guess, and a flow may stay far below it. So the tolerance follows the top speed so far.
+    """
+    if len(levels.layout.evolving) == 1:
+        return 1.0
+    spread, resolution = levels.spread()
+    return min(1.0, max(SIZE_IN_PEAKS * levels.peak, LEAST_SIZE if spread > resolution else LEAST_SIZE_IN_ONE_PHASE))
 
 
 def observed_growth(physics: Physics, levels: Levels) -> Growth:

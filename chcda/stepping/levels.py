@@ -33,6 +33,7 @@ class Levels:
     """The last states of a trajectory, newest first. A state is a vector of the owned unknowns, as `layout` says.
 
     In a fit, each state has its `sensitivities`: its derivatives in the parameters, as the columns of an array.
+    `peak` is the largest `Physics.size_of_further_fields` that any step has ended with.
     """
 
     times: tuple[float, ...]
@@ -40,6 +41,7 @@ class Levels:
     layout: FieldLayout
     supplied: Supplied = NOTHING
     sensitivities: tuple[Floats, ...] = ()
+    peak: float = 0.0
     _spread: list[tuple[float, float]] = dataclasses.field(default_factory=list, init=False, repr=False, compare=False)
 
     @classmethod
@@ -66,11 +68,12 @@ class Levels:
     ) -> "Levels":
         """These levels with a newer one before them, and no more than `kept` in all."""
         carried = () if sensitivities is None else (sensitivities, *self.sensitivities)[:kept]
-        return Levels((time, *self.times)[:kept], (state, *self.states)[:kept], self.layout, self.supplied, carried)
+        times, states = (time, *self.times)[:kept], (state, *self.states)[:kept]
+        return Levels(times, states, self.layout, self.supplied, carried, self.peak)
 
     def newest(self) -> "Levels":
         """The newest level alone, so that the next step looks no further back."""
-        return Levels(self.times[:1], self.states[:1], self.layout, self.supplied, self.sensitivities[:1])
+        return Levels(self.times[:1], self.states[:1], self.layout, self.supplied, self.sensitivities[:1], self.peak)
 
     def spread(self) -> tuple[float, float]:
         """Collective. The standard deviation of φ over the nodes, and the least one that is more than round-off."""

@@ -84,7 +84,8 @@ class Stepper:
             )
         after = levels.pushed(end, state, kept, carried)
         delivery = self.terms.delivery([after.phi(age) for age in range(order + 1)], judged=self.control is not None)
-        return replace(after, supplied=levels.supplied.after(delivery, end - levels.times[0]))
+        peak = max(levels.peak, self.physics.size_of_further_fields(state))
+        return replace(after, supplied=levels.supplied.after(delivery, end - levels.times[0]), peak=peak)
 
     def _begin_terms(self, levels: Levels, end: float, order: int) -> StepFormula:
         times = (end, *levels.times)
@@ -106,7 +107,7 @@ class Stepper:
         tolerance = self.solver.tolerance(change, spread, resolution if will_grow else None)
         if not (self.control and self.solver.follows_the_steps):
             return tolerance
-        error = min(self.control.left_to_the_solver(spread, change, levels.supplied.last), most_error)
+        error = min(self.control.left_to_the_solver(levels, change), most_error)
         return replace(tolerance, error=error, may_give_up=self.control.can_shorten(levels.times[0], end))
 
     def _time_terms(self, levels: Levels, end: float, order: int) -> TimeTerms:

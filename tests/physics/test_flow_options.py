@@ -98,3 +98,18 @@ def test_adaptive_steps_do_not_pass_over_a_pulse_of_a_wall(tmp_path):
     rows = history(tmp_path / "out")
     assert rows["speed"] == pytest.approx(np.exp(-(((rows["time"] - 70) / 0.5) ** 2)) / 3**0.5, abs=1e-6)
     assert rows["speed"].max() > 0.95 / 3**0.5
+
+
+@pytest.mark.parametrize("amplitude", [1e-2, 1e-6])
+def test_a_slow_flow_with_inertia_is_as_accurate_as_a_fast_one(amplitude, tmp_path):
+    """Water, in SI units, between a wall that oscillates and one at rest. Tension could drive it at about 1 m/s."""
+    gap, frequency, end = 2e-4, 400 * np.pi, 0.02
+    water = "-kappa 1.6e-7 -barrier 1600 -mobility 1e-9 -viscosity 1e-3 -density 1000 -initial -1"
+    wall = f"-wall_velocity_x bottom={amplitude}*sin({frequency}*t) -ts_max_time {end}"
+    all_done({"": f"run -mesh_length 2e-5,{gap} -mesh_n 3,30 -mesh_periodic x {water} {wall} -output out"}, tmp_path)
+    field, n = chcda.Results(tmp_path / "out").field(name="velocity_x"), np.arange(1, 2000)[:, None]
+    y, decay, phase = field.points[:, 1] / gap, 1e-6 * (n * np.pi / gap) ** 2, frequency * end
+    lags = decay * np.cos(phase) + frequency * np.sin(phase) - decay * np.exp(-decay * end)
+    modes = 2 / (n * np.pi) * frequency * lags / (decay**2 + frequency**2) * np.sin(n * np.pi * y)
+    exact = amplitude * (np.sin(phase) * (1 - y) - modes.sum(axis=0))
+    assert abs(field.values - exact).max() < 2e-3 * abs(exact).max()

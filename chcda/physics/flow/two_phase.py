@@ -124,8 +124,13 @@ class TwoPhaseFlow(Mixed):
         return self.speed * (max(squares, 0) / self.space.measure) ** 0.5, self.speed**2 * weighted / 2
 
     def quality_of_waves(self, state: Floats, step: float) -> float:
-        fastest = self.space.comm.allreduce(float(abs(self.velocity(state)).max(initial=0)), MPI.MAX)
-        return self.fluid.quality_of_waves(self.material, self.speed * fastest, step / self.time_scale)
+        return self.fluid.quality_of_waves(self.material, self.speed * self._fastest(state), step / self.time_scale)
+
+    def size_of_further_fields(self, state: Floats) -> float:
+        return self._fastest(state) if self.fluid.has_inertia else 1.0
+
+    def _fastest(self, state: Floats) -> float:
+        return float(self.space.comm.allreduce(float(abs(self.velocity(state)).max(initial=0)), MPI.MAX))
 
     # A step
 
