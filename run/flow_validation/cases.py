@@ -21,7 +21,7 @@ Errors = dict[str, float]
 
 
 @dataclass(frozen=True)
-class Case:
+class FlowCase:
     """`errors` are named as in TARGETS. Any others are only shown."""
 
     options: str
@@ -78,24 +78,24 @@ def _laplace(tension: float, viscosity: float, level: float, results: Results) -
     }
 
 
-def _resting_drop(fluid: str, viscosity: float) -> Case:
+def _resting_drop(fluid: str, viscosity: float) -> FlowCase:
     start = _profile("0.6-hypot(x,1.1*y)", 0.04)
     options = f"-epsilon 0.04 {fluid} -wall_slip left,bottom -initial {start} -mobility 0.1 -ts_max_time 200"
-    return Case(options, partial(_laplace, theory.quartic_tension(0.04), viscosity, 0.0))
+    return FlowCase(options, partial(_laplace, theory.quartic_tension(0.04), viscosity, 0.0))
 
 
-def _resting_blend() -> Case:
+def _resting_blend() -> FlowCase:
     low, tension = theory.flory_huggins(chi=2.5, kappa=0.002)
     material = "-free_energy c*log(c)+(1-c)*log(1-c)+2.5*c*(1-c) -kappa 0.002 -mobility c*(1-c)"
     start = f"0.5+{0.5 - low:.4f}*{_profile('0.6-hypot(x,1.1*y)', 0.04)}"
     options = f"{material} -viscosity 0.1,0.3 -wall_slip left,bottom -initial {start} -ts_max_time 200"
-    return Case(options, partial(_laplace, tension, 0.3, 0.5))
+    return FlowCase(options, partial(_laplace, tension, 0.3, 0.5))
 
 
-def _resting_ball() -> Case:
+def _resting_ball() -> FlowCase:
     start = _profile("0.7-sqrt(x^2+y^2+z^2)", 0.05)
     options = f"-mesh cube -viscosity 0.1 -wall_slip left,bottom,back -initial {start} -ts_max_time 2"
-    return Case(options, partial(_laplace, theory.quartic_tension(0.05), 0.1, 0.0))
+    return FlowCase(options, partial(_laplace, theory.quartic_tension(0.05), 0.1, 0.0))
 
 
 # Flows along a channel
@@ -110,7 +110,7 @@ def _speed_error(results: Results, exact: Floats, time: float | None = None) -> 
     return float(abs(found - np.outer(exact, [1, 0])).max() / exact.max())
 
 
-def _layers(epsilon: float, viscosity: Pair, is_thin: bool) -> Case:
+def _layers(epsilon: float, viscosity: Pair, is_thin: bool) -> FlowCase:
     """A diffuse interface resists as if it were shifted by O(ε), so only a thin one can meet the sharp profile."""
 
     def errors(results: Results) -> Errors:
@@ -118,23 +118,23 @@ def _layers(epsilon: float, viscosity: Pair, is_thin: bool) -> Case:
         return {"speed": sharp, "diffuse": diffuse} if is_thin else {"speed": diffuse, "sharp": sharp}
 
     fluid = f"-viscosity {_listed(viscosity)} -wall_velocity_x top=1"
-    return Case(f"{CHANNEL} -epsilon {epsilon} {fluid} -initial {_profile('y-0.5', epsilon)}", errors)
+    return FlowCase(f"{CHANNEL} -epsilon {epsilon} {fluid} -initial {_profile('y-0.5', epsilon)}", errors)
 
 
-def _falling_film(drag: float) -> Case:
+def _falling_film(drag: float) -> FlowCase:
     exact = theory.brinkman_profile(ACROSS, force=3 * 2, viscosity=0.5, drag=drag)
     options = f"{CHANNEL} -initial 1 -viscosity 7,0.5 -density 1,3 -gravity 2,0 -inertia 0 -drag {drag}"
-    return Case(options, lambda results: {"speed": _speed_error(results, exact)})
+    return FlowCase(options, lambda results: {"speed": _speed_error(results, exact)})
 
 
-def _couette_start() -> Case:
+def _couette_start() -> FlowCase:
     def errors(results: Results) -> Errors:
         return {"speed": max(_speed_error(results, theory.couette_start(ACROSS, t / 4), t) for t in results.times)}
 
-    return Case(f"{CHANNEL} -initial -1 -viscosity 0.5,7 -density 2,5 -wall_velocity_x top=1 {_until(0.4)}", errors)
+    return FlowCase(f"{CHANNEL} -initial -1 -viscosity 0.5,7 -density 2,5 -wall_velocity_x top=1 {_until(0.4)}", errors)
 
 
-def _circles(slips: bool) -> Case:
+def _circles(slips: bool) -> FlowCase:
     def errors(results: Results) -> Errors:
         velocity = results.field(name="velocity")
         r = np.linalg.norm(velocity.points, axis=1, keepdims=True)
@@ -142,7 +142,7 @@ def _circles(slips: bool) -> Case:
         return {"speed": float(abs(velocity.values - exact).max() / abs(exact).max())}
 
     walls = "-wall_velocity_x inner=-y -wall_velocity_y inner=x" + " -wall_slip outer" * slips
-    return Case(f"-initial 1 -viscosity 1 {walls}", errors, "circles.geo")
+    return FlowCase(f"-initial 1 -viscosity 1 {walls}", errors, "circles.geo")
 
 
 # Half a wave on a flat interface, between walls that slip
@@ -163,16 +163,16 @@ def _heights(results: Results) -> Floats:
     return -means @ wave / (2 * wave @ wave * WAVE_HEIGHT)
 
 
-def _stokes_wave(viscosity: Pair, heavier_above: float = 0.0) -> Case:
+def _stokes_wave(viscosity: Pair, heavier_above: float = 0.0) -> FlowCase:
     rate = theory.stokes_wave_rate(WAVENUMBER, 0.5, viscosity, WAVE_TENSION, -heavier_above)
     weight = f"-density 1,{1 + heavier_above:g} -gravity 0,-1 -inertia 0" if heavier_above else ""
-    return Case(
+    return FlowCase(
         f"{_wave(0.01)} -wall_slip all -viscosity {_listed(viscosity)} {weight} {_until(round(1 / abs(rate), 1))}",
         lambda results: {"rate": _decay_rate(results.times, _heights(results)) / rate - 1},
     )
 
 
-def _hele_shaw_wave() -> Case:
+def _hele_shaw_wave() -> FlowCase:
     """The speed has a kink at a sharp interface, which a diffuse one rounds. That takes √2 k ε of the rate."""
     rate = WAVE_TENSION * WAVENUMBER**3 * math.tanh(WAVENUMBER / 2) / (2 * 8)
 
@@ -180,17 +180,17 @@ def _hele_shaw_wave() -> Case:
         share = _decay_rate(results.times, _heights(results)) / rate
         return {"rate": share / (1 - math.sqrt(2) * WAVENUMBER * 0.01) - 1, "sharp": share - 1}
 
-    return Case(f"{_wave(0.01)} -drag 8 {_until(8)}", errors)
+    return FlowCase(f"{_wave(0.01)} -drag 8 {_until(8)}", errors)
 
 
-def _capillary_wave(epsilon: float, is_thin: bool) -> Case:
+def _capillary_wave(epsilon: float, is_thin: bool) -> FlowCase:
     """It swings for a little more than a period. Here too a diffuse interface differs from a sharp one by O(ε)."""
 
     def errors(results: Results) -> Errors:
         exact = theory.capillary_wave(results.times, WAVENUMBER, (3, 1), 0.004, WAVE_TENSION)
         return {"height" if is_thin else "sharp": float(abs(_heights(results) - exact).max())}
 
-    return Case(f"{_wave(epsilon)} -wall_slip all -density 3,1 -viscosity 0.012,0.004 {_until(10, 10)}", errors)
+    return FlowCase(f"{_wave(epsilon)} -wall_slip all -density 3,1 -viscosity 0.012,0.004 {_until(10, 10)}", errors)
 
 
 # Drops that change their shape
@@ -203,7 +203,7 @@ def ellipse_of(field: Field, centre: Floats, reach: float) -> tuple[float, float
     return float(radii.mean()), float(2 * abs(np.mean(radii * np.exp(2j * angles))) / radii.mean())
 
 
-def _drop_in_a_disc(viscosity: Pair, slips: bool) -> Case:
+def _drop_in_a_disc(viscosity: Pair, slips: bool) -> FlowCase:
     """The mobility is large enough to keep the interface's profile, and adds under 1% to the rate."""
 
     def errors(results: Results) -> Errors:
@@ -213,10 +213,10 @@ def _drop_in_a_disc(viscosity: Pair, slips: bool) -> Case:
 
     fluid = f"-viscosity {_listed(viscosity)}" + " -wall_slip all" * slips
     start = _profile("0.5+0.015*cos(2*atan2(y,x))-hypot(x,y)", 0.01)
-    return Case(f"-epsilon 0.01 -mobility 5e-4 {fluid} -initial {start} {_until(16)}", errors, "disc.geo")
+    return FlowCase(f"-epsilon 0.01 -mobility 5e-4 {fluid} -initial {start} {_until(16)}", errors, "disc.geo")
 
 
-def _sessile_drop(degrees: float) -> Case:
+def _sessile_drop(degrees: float) -> FlowCase:
     """Half of a drop that starts at 90°. Diffusion alone would take far longer."""
 
     def errors(results: Results) -> Errors:
@@ -228,10 +228,12 @@ def _sessile_drop(degrees: float) -> Case:
 
     fluid = f"-viscosity 0.01,0.02 -wall_slip left -contact_angle bottom={degrees}"
     start = _profile("0.45-hypot(x,y)", 0.025)
-    return Case(f"-mesh_length 1,0.75 -epsilon 0.025 -mobility 0.002 {fluid} -initial {start} -ts_max_time 30", errors)
+    return FlowCase(
+        f"-mesh_length 1,0.75 -epsilon 0.025 -mobility 0.002 {fluid} -initial {start} -ts_max_time 30", errors
+    )
 
 
-def _spinodal(flow: str) -> Case:
+def _spinodal(flow: str) -> FlowCase:
     def errors(results: Results) -> Errors:
         history = results.history
         return {
@@ -239,7 +241,7 @@ def _spinodal(flow: str) -> Case:
             for name, exact in zip(("energy", "speed"), spectral.FLOWS[flow])
         }
 
-    return Case(f"{spectral.MIXTURE} {flow} {_until(spectral.TIMES[-1], len(spectral.TIMES))}", errors)
+    return FlowCase(f"{spectral.MIXTURE} {flow} {_until(spectral.TIMES[-1], len(spectral.TIMES))}", errors)
 
 
 CASES = {
