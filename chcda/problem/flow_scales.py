@@ -12,6 +12,7 @@ from chcda.physics.flow.fluid import Fluid, Pair
 from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.physics.flow.walls import AXES, WallMotions
 from chcda.support.arrays import Floats
+from chcda.support.errors import Warn
 from chcda.support.runtime import MPI
 
 # The unit of speed is that of sliding walls, but no less than this share of a drop's own. A judgement: it keeps the
@@ -28,6 +29,8 @@ SCANNED_TIMES, SHARE_OF_A_SWING = 20_000, 0.25
 LEAST_SWING = 1e-4
 # The header has the top speed at so many times. Their intervals are prime in number, to miss the zeros of waves.
 TIMES_IN_THE_HEADER = 24
+# Below this Péclet number of the whole domain, the mobility is more likely a slip than meant. A judgement.
+LEAST_PECLET = 1e-5
 
 
 class FlowScales:
@@ -79,6 +82,16 @@ class FlowScales:
         signals = (self._values(law, points, times).T for law in self._laws if "t" in law.variables)
         swings = (_quickest_swing(times, signal) for signal in itertools.chain.from_iterable(signals))
         return SHARE_OF_A_SWING * min(swings, default=math.inf)
+
+    def warn_of_a_large_mobility(self, warn: Warn) -> None:
+        """As when -mobility is forgotten in SI units. The steps of such a run crawl."""
+        material, speed = self._material, max(self.driven, self.own)
+        if 0 < speed * math.dist(*self._bounds) < LEAST_PECLET * material.diffusivity:
+            factor = speed * material.epsilon / material.diffusivity
+            warn(
+                "diffusion is so fast that the flow hardly matters, and steps may be slow. For two liquids that "
+                f"do not mix, make -mobility about {factor * material.mobility:.0e}."
+            )
 
     def describe(self, form: TwoPhaseFlow, end: float) -> dict[str, str]:
         """Collective. The rows of the header, for a run on this form that goes on until `end`."""

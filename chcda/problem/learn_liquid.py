@@ -41,4 +41,6 @@ def flow_options(settings: Settings, learned: LearnedCurves) -> dict[str, str]:
     if learned.flow is None or (viscosity := learned.flow.viscosity.value) is None:
         return {}
     texts = {"viscosity": f"{viscosity:.6g}", "wall_slip": settings.wall_slip} if viscosity else {}
+    if viscosity and settings.learn_edges == "walls" and settings.wall_slip is None and not settings.mesh_periodic:
+        texts["wall_velocity_x"] = "0"  # A run that is told nothing of a movie's edges takes them for open.
     return {name: text for name, text in (texts | {"drag": settings.drag and repr(settings.drag)}).items() if text}

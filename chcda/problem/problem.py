@@ -249,8 +249,9 @@ class Problem:
         self.form = self._scheme.form(scheme, warn)
         if is_first:
             self.form.layout.view_from_options()
-            if isinstance(self.form, TwoPhaseFlow):
+            if isinstance(self.form, TwoPhaseFlow) and (scales := self.flow_scales):
                 warn_of_free_fall(self.form, warn)
+                scales.warn_of_a_large_mobility(warn)
         has_multigrid = has_flow or self.form.layout.primary == ("c",)
         self.iterative = settings.solver == "iterative" or (has_multigrid and against_factoring is not None)
         if isinstance(self.form, InteriorPenalty) and settings.penalty is not None and checkpoint is None and is_first:

@@ -1,6 +1,7 @@
 """chcda learn -learn_flow, through the command."""
 
 import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from movies import SPECIMEN, assert_held, misses_and_bands, quench
 from processes import all_done, assert_refused, many
 
 import chcda as package
+from chcda.options.settings import parse_settings
+from chcda.problem.learn_liquid import flow_options
 from chcda.verification.synthetic import film, simulate
 
 LEARN = "learn -observations movie.npy -observations_dt 20"
@@ -68,3 +71,9 @@ def test_options_of_a_flow_that_cannot_hold_are_refused(tmp_path):
     }
     for options, outcome in many({options: f"{LEARN} {options}" for options in slips}, tmp_path, ranks=2).items():
         assert_refused(outcome, slips[options])
+
+
+def test_walls_that_stick_are_passed_on_to_a_run():
+    learned = SimpleNamespace(flow=SimpleNamespace(viscosity=SimpleNamespace(value=2.0)))
+    assert flow_options(parse_settings({"learn_edges": "walls"}), learned) == {"viscosity": "2", "wall_velocity_x": "0"}
+    assert flow_options(parse_settings({}), learned) == {"viscosity": "2"}

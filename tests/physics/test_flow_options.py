@@ -113,3 +113,9 @@ def test_a_slow_flow_with_inertia_is_as_accurate_as_a_fast_one(amplitude, tmp_pa
     modes = 2 / (n * np.pi) * frequency * lags / (decay**2 + frequency**2) * np.sin(n * np.pi * y)
     exact = amplitude * (np.sin(phase) * (1 - y) - modes.sum(axis=0))
     assert abs(field.values - exact).max() < 2e-3 * abs(exact).max()
+
+
+def test_a_forgotten_mobility_gets_a_warning_with_a_value(tmp_path):
+    water = "run -mesh_n 4 -mesh_length 2e-5 -kappa 1.6e-7 -barrier 1600 -viscosity 1e-3 -ts_max_steps 0 -overwrite"
+    advice = re.search(r"make -mobility about (\S+)\.", all_done({"": water}, tmp_path)[""].stderr)[1]
+    assert "mobility" not in all_done({"": f"{water} -mobility {advice}"}, tmp_path)[""].stderr
