@@ -36,7 +36,7 @@ chcda.run(
 )
 case |= {"observations": readings, "kappa": 0.0288, "barrier": 0.5, "output": f"{sys.argv[1]}/fit"}
 
-estimate.Coefficients = Barrier
+estimate.FittedCoefficients = Barrier
 results = chcda.estimate(**case, ts_max_time=3.012)
 assert results.history["time"][[0, -1]] == pytest.approx([3, 3.012])
 assert results.estimate["barrier"]["value"] == pytest.approx(0.25, rel=1e-3)

@@ -235,7 +235,8 @@ def ordered_by_vertices(rng, comm):
         else:
             matrix, negative = form.preconditioning_matrix(1.0, False, None, ()), form.layout.is_auxiliary
         points = space.positions[: space.owned].repeat(fields, axis=0)
-        plain, solver = (Cholesky(matrix, points, negative, ends=ends) for ends in (None, ends_of_rows(space, fields)))
+        of_edges = ends_of_rows(space) if fields == 1 else form.edge_ends
+        plain, solver = (Cholesky(matrix, points, negative, ends=ends) for ends in (None, of_edges))
         assert comm.allreduce(solver.stored_bytes) < 1.15 * comm.allreduce(plain.stored_bytes)
         solver.factor(matrix)
         x, b = matrix.createVecs()

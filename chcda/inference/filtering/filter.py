@@ -127,7 +127,7 @@ class Filter(TrajectorySet):
         """Over the nodes. A difference of velocities counts by how far it moves φ in an interface between frames."""
         squares = np.sum((self.phi - other.phi) ** 2)
         if isinstance(form := self.form, TwoPhaseFlow) and self.velocity is not None and other.velocity is not None:
-            factor = form.speed * self._setup.frames.interval / (math.sqrt(2) * form.epsilon)
+            factor = form.rate_in_an_interface * self._setup.frames.interval
             squares += factor**2 * np.sum((self.velocity - other.velocity) ** 2)
         return math.sqrt(self.space.comm.allreduce(squares) / self.space.size)
 

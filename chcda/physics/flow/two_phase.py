@@ -5,6 +5,7 @@ A state has the mixed form's block, then the velocity, then the pressure. A step
 
 import copy
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cache
@@ -87,6 +88,11 @@ class TwoPhaseFlow(Mixed):
     @property
     def revision(self) -> int:
         return sum(force.revision for force in self.forces)
+
+    @property
+    def rate_in_an_interface(self) -> float:
+        """How fast a scaled velocity of 1 changes φ in the middle of an interface, in the user's time."""
+        return self.speed / (math.sqrt(2) * self.epsilon)
 
     def scale_of(self, field: str) -> Scale:
         if field == "pressure":
