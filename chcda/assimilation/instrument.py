@@ -64,6 +64,7 @@ class Instrument:
     remark: str = ""  # for the header
     # If the velocity is read too: what gives the point sensors that read it, from those that read c.
     as_points: Callable[[Placed], Placed] | None = None
+    starts_with_velocity: bool = True  # Without inertia, only the first step finds it.
 
     @property
     def sensors(self) -> ObservationOperator:
@@ -82,7 +83,10 @@ class Instrument:
         return counted(self.count, f"{self.motion.describe()} sensor" if self.motion else "sensor") + self.remark
 
     def read(self, moment: Moment) -> list[Reading]:
-        """Collective. The noisy readings of c, and then those of each component of the velocity, if that is read."""
+        """Collective. The noisy readings of c, and then those of each component of the velocity, if that is read.
+
+        They are NaN where it is not yet known.
+        """
         placed = self.first
         if self.motion is not None:
             placed = self.place(self.motion.points(Occasion(moment.step, moment.time, self.seed)))
@@ -92,6 +96,8 @@ class Instrument:
         if self.as_points is not None:
             nudging, reading = self.as_points(placed)
             velocity = np.zeros(reading.points.shape) if moment.velocity is None else reading.read(moment.velocity)
+            if moment.step == 0 and not self.starts_with_velocity:
+                velocity = np.full(velocity.shape, math.nan)
             readings += [Reading(nudging, component.copy()) for component in velocity.T]
             # Its noise is the same share of the speed as that of c is of a half gap, so no unit matters.
             sizes += [math.sqrt(np.sum(velocity**2) / max(len(velocity), 1))] * velocity.shape[1]
@@ -126,7 +132,8 @@ class TruthFeed:
     def batch(self, start: float, end: float) -> Batch | None:
         """Collective. The readings for the step from `start` to `end`, if it has any."""
         batch = self._batch(end)
-        return batch if batch is not None and len(batch.sensors) else None  # All may have left the domain.
+        # All sensors may have left the domain, and a velocity may not be known yet.
+        return None if batch is None or np.isnan(batch.readings).all() else batch
 
     def _batch(self, end: float) -> Batch | None:
         truth = self._truth

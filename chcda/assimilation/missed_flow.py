@@ -11,6 +11,7 @@ Its stream function is a polynomial, so it has no divergence, and averages the n
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,11 @@ DEGREES = {2: (6, 12), 3: (2, 4)}
 ROUND_OFF = 1e-11
 # The flows are made at so many nodes at a time, which bounds their memory.
 CHUNK = 8192
+# Corrections that have shrunk so many times in a row are fading. A judgement: noise seldom does that even once.
+FADING = 3
+# At least this part of fading corrections counts, since a lasting flow can hide in them. In a cavity whose model lacked
+# the lid, one of 0.3 did.
+LEAST_LASTING = 0.5
 
 
 class NudgingCorrection(NamedTuple):
@@ -63,7 +69,7 @@ class SmoothFlows:
         }
         self.count, self._places = sum(map(len, self._planes.values())), (2 * positions - low - high) / (high - low)
         shares = space.volumes[: space.mesh.owned_cells, None].repeat(space.cell_nodes.shape[1], axis=1)
-        self._measures = space.assemble_vector(shares) / space.cell_nodes.shape[1]  # that the owned nodes stand for
+        self.measures = space.assemble_vector(shares) / space.cell_nodes.shape[1]  # that the owned nodes stand for
         self._counts = (
             np.minimum(positions - low, high - positions).min(axis=1, initial=math.inf) >= rim - 1e-6 * epsilon
         )
@@ -76,7 +82,7 @@ class SmoothFlows:
         """The means of the products of the flows, or of their derivatives along these axes."""
         products = np.zeros((self.count, self.count))
         for some, flows in self._flows(*axes):
-            weighted = (flows * np.sqrt(self._measures[some, None, None])).reshape(-1, self.count)
+            weighted = (flows * np.sqrt(self.measures[some, None, None])).reshape(-1, self.count)
             products += weighted.T @ weighted
         return summed(self._space.comm, products) / self._space.measure
 
@@ -94,8 +100,8 @@ class SmoothFlows:
         slopes, products = self._gradient(phi) * self._counts[:, None], np.zeros((self.count, self.count + 1))
         for some, flows in self._flows():
             effects = np.einsum("na,nak->nk", slopes[some], flows)
-            products += effects.T @ np.column_stack([self._measures[some, None] * effects, -load[some]])
-        penalty = (self._measures @ np.sum(slopes**2, axis=1)) * self._penalty
+            products += effects.T @ np.column_stack([self.measures[some, None] * effects, -load[some]])
+        penalty = (self.measures @ np.sum(slopes**2, axis=1)) * self._penalty
         products += np.column_stack([penalty, np.zeros(self.count) if present is None else -penalty @ present])
         products = summed(self._space.comm, products)
         return np.asarray(np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=ROUND_OFF)[0])
@@ -126,4 +132,44 @@ class SmoothFlows:
         )
         slopes = np.tensordot(values, derivatives, (1, 1)) @ space.gradients[own] * space.volumes[own, None, None]
         sums = np.column_stack([space.assemble_vector(slopes[..., axis]) for axis in range(space.dimension)])
-        return np.asarray(sums / (self._measures[:, None] * space.cell_nodes.shape[1]))
+        return np.asarray(sums / (self.measures[:, None] * space.cell_nodes.shape[1]))
+
+
+@dataclass
+class MeanMissedFlow:
+    """A mean of δu that lessens its noise, and leaves out errors that have passed, such as that of the run's start.
+
+    A mean of noise is less than one sample of it. So whenever the newest δu is the lesser, the mean begins again.
+    """
+
+    flows: SmoothFlows
+    amplitudes: Floats
+    span: float = 0.0  # the time that it covers
+    falls: int = 0  # how many times in a row it has begun again
+    renewed: float = 1.0  # the part of the newest correction that is not left over from the one before
+
+    def take(self, correction: NudgingCorrection, memory: float) -> None:
+        """Collective. It looks back over about the time `memory`."""
+        newest, interval, gain = self.flows.fit(correction), correction.interval, correction.gain
+        speed, before = self.flows.speed(newest), self.flows.speed(self.amplitudes)
+        self.span = min(self.span, memory) + interval
+        self.amplitudes = self.amplitudes + interval / self.span * (newest - self.amplitudes)
+        if speed < self.flows.speed(self.amplitudes):
+            self.amplitudes, self.span, self.falls = newest, interval, self.falls + 1
+            # Each correction leaves 1 − gain of an error, so one that nothing renews shrinks by that factor.
+            self.renewed = max(speed - (1 - gain) * before, 0.0) / (gain * speed or 1.0)
+        else:
+            self.falls = 0
+
+    @property
+    def is_fading(self) -> bool:
+        """Whether it is mostly left over from earlier errors."""
+        return self.falls >= FADING and self.renewed <= LEAST_LASTING
+
+    @property
+    def speed(self) -> float:
+        """The root mean square of what may last."""
+        return self.flows.speed(self.amplitudes) * (LEAST_LASTING if self.is_fading else 1.0)
+
+    def state(self) -> dict[str, float]:
+        return {"span": self.span, "falls": self.falls, "renewed": self.renewed}

@@ -374,7 +374,8 @@ class Settings:
     export_pixels: int | None = _export(
         whole(1, 2**14), "N", "The longest side has N pixels.", shown="to suit the mesh")
     export_field: str = _export(
-        str, "NAME", "Write phi (which is c), truth, a sweep's member, or learn's movie or forecast.", "phi")
+        str, "NAME",
+        "Write phi (which is c), velocity, pressure, truth, a sweep's member, or learn's movie or forecast.", "phi")
     export_slice: str | None = _export(
         str, "AXIS[=LEVEL]", "Cut a 3D domain at a plane, such as z=0.5.",
         shown="the volume; in a movie, the middle")

@@ -15,6 +15,7 @@ from chcda.observations.operator import ObservationOperator
 from chcda.observations.pixels import place_pixels, place_windows
 from chcda.observations.scott_zhang import CoarseMesh, interpolants
 from chcda.observations.sensors import lattice
+from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.problem.defaults import end_time_of, reads_velocity
 from chcda.problem.limits import check_lattice
 from chcda.problem.observations import warn_of_outside
@@ -74,7 +75,11 @@ class _Builder:
         trail = Trail(np.empty((0, 1 + len(self._extent))) if stored is None else stored, seed)
         deviation = settings.sensors_noise / problem.material.half_gap
         as_points = self._as_points if reads_velocity(settings) else None
-        return Instrument(first, deviation, settings.seed, self._rescaled, motion, place_at, trail, remark, as_points)
+        form = self._subject.form
+        is_known = not isinstance(form, TwoPhaseFlow) or form.fluid.has_inertia
+        return Instrument(
+            first, deviation, settings.seed, self._rescaled, motion, place_at, trail, remark, as_points, is_known
+        )
 
     def _as_points(self, placed: Placed) -> Placed:
         """Point sensors in the places of these. They are kept while these stay the same, so that no matrix changes."""

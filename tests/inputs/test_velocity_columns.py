@@ -33,9 +33,32 @@ def saved(folder, text, name="table.csv"):
     return folder / name
 
 
-@pytest.mark.parametrize("names", ["u,v", "U,V", "u (m/s),v [m/s]", '"u, m/s",v_m_s', "u/(m/s),v in px/frame"])
+BARE = ["u,v", "U,V", "u (m/s),v [m/s]", '"u, m/s",v_m_s', "u/(m/s),v in px/frame"]
+WITH_AXES = ["vx,vy", "velocity_x,velocity_y", "Vx [mm/s],V_y [mm/s]", "x-velocity,Velocity Y (m/s)", "vel_x_m_s,vel.y"]
+
+
+@pytest.mark.parametrize("names", BARE + WITH_AXES)
 def test_each_component_has_its_own_gaps(tmp_path, names):
     assert read(saved(tmp_path, f"time,x,y,value,{names}\n{ROWS}")) == (OF_C, {0: OF_U, 1: OF_V})
+
+
+def notices(path, with_velocity=True, **how):
+    with closing(open_readings(path, 2, with_velocity=with_velocity, **how)) as readings:
+        return " ".join(readings.notices)
+
+
+def test_what_may_be_a_velocity_is_read_or_named(tmp_path):
+    unknown = saved(tmp_path, f"time,x,y,value,east,north\n{ROWS}")
+    assert "'east', 'north'" in notices(unknown) and "-observations_columns u=HEADING,v=HEADING" in notices(unknown)
+    assert not notices(unknown, with_velocity=False)
+    assert not notices(saved(tmp_path, "time,x,y,value,u,v,peak\n0,1,2,0.5,3,4,9\n"))
+    with_speed = saved(tmp_path, "time,x,y,value,vx,vy,v\n0,1,2,0.5,3,4,5\n")
+    assert read(with_speed)[1] == {0: {(0, 1, 2, 3)}, 1: {(0, 1, 2, 4)}} and "over 'v'" in notices(with_speed)
+    sensors = saved(tmp_path, "name,x,y\na,1,2\nb,5,6\n", "sensors.csv")
+    assert "over 'vx'" in notices(saved(tmp_path, "time,a,b,vx\n0,0.5,0.25,3\n"), sensors=sensors)
+    with h5py.File(tmp_path / "r.h5", "w") as file:
+        file.update({"time": [0.0], "points": [[1.0, 2.0]], "values": [[0.5]], "vx": [[1.0]]})
+    assert "over 'vx'" in notices(tmp_path / "r.h5") and not notices(tmp_path / "r.h5", with_velocity=False)
 
 
 def test_workbooks_named_columns_and_named_sensors_give_the_same(tmp_path):

@@ -5,7 +5,8 @@ import shlex
 from collections.abc import Iterable, Sequence
 
 from chcda.inputs.tables.header import TableLayout, is_comment, split_row
-from chcda.inputs.tables.headings import LENGTH_UNIT, SENSOR, VELOCITY, merit_as_time
+from chcda.inputs.tables.headings import LENGTH_UNIT, SENSOR, VELOCITY, merit_as_component, merit_as_time
+from chcda.inputs.tables.numbers import is_number
 from chcda.support.errors import InputError
 
 _DAY_COUNT = re.compile(r"[345]\d{4}([.,]\d*)?")  # the years 1982 to 2064
@@ -114,4 +115,19 @@ def column_notices(path: str, layout: TableLayout) -> list[str]:
         for heading in layout.unused():
             if heading.word in ("sigma", "σ") and heading.unit:
                 notices.append(f"{path}: {heading.text!r} is not in the readings' unit, so is not their deviation.")
-    return notices
+    return notices + _velocity_notices(path, layout)
+
+
+def _velocity_notices(path: str, layout: TableLayout) -> list[str]:
+    """Names the columns that a run with flow passes over, if they could be a component of the velocity."""
+    roles = [role for role in VELOCITY if role in layout.request.optional]
+    if not roles or any(role.startswith(SENSOR) for role in layout.columns):  # A wide table names all such columns.
+        return []
+    lacking = [role for role in roles if role not in layout.columns]
+    spare = [
+        heading.text
+        for heading in layout.unused()
+        if (lacking and any(map(is_number, heading.cells))) or any(merit_as_component(heading, role) for role in roles)
+    ]
+    option = columns_option(layout, dict.fromkeys(lacking or roles, "HEADING"))
+    return [f"{path}: passed over {listed(spare)}. To read the velocity from there, give {option}"] if spare else []

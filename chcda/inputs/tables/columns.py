@@ -135,6 +135,7 @@ class _NamedSensors:
         if wide:
             names: list[str | None] = [role.removeprefix(SENSOR) for role in wide]
             strangers = [heading.text for heading in layout.unused()]
+            strangers += [layout.heading(role).text for role in VELOCITY if role in layout.columns]
             values = np.column_stack([columns[role] for role in wide])
             numbers = np.tile(np.arange(len(wide)), len(values))
             columns = {role: np.repeat(columns[role], len(wide)) for role in ("time", "sigma") if role in columns}

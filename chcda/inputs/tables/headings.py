@@ -125,7 +125,7 @@ class WantedColumns:
             elif role == "name":
                 claim(role, rate(self._merit_as_name))
             elif role in VELOCITY:
-                claim(role, rate(_is_component, role))
+                claim(role, rate(merit_as_component, role))
             else:
                 claim(role, rate(lambda heading, role: heading.name.lower().replace("σ", "sigma") == role, role))
 
@@ -197,9 +197,14 @@ def _merit_as_typed(heading: Heading, typed: str) -> int:
     return len(tests) - tests.index(True) if any(tests) else 0
 
 
-def _is_component(heading: Heading, role: str) -> bool:
-    """Whether it is u, v or w. With a unit such as volts or watts, it is something else."""
-    return _LENGTH_OF_A_SPEED.sub("", heading.name.lower()) == role and not heading.has_physical_unit
+def merit_as_component(heading: Heading, role: str) -> int:
+    """How well a column suits u, v or w. With a unit such as volts or watts, it is something else.
+
+    2: vx, velocity_x and the like.  1: the bare letter, since a v beside vx and vy is the speed.
+    """
+    name, axis = _LENGTH_OF_A_SPEED.sub("", heading.name.lower()), "xyz"[VELOCITY.index(role)]
+    names_its_axis = re.fullmatch(rf"(v|vel|velocity)[\W_]*{axis}|{axis}[\W_]*vel(ocity)?", name)
+    return 0 if heading.has_physical_unit else 2 if names_its_axis else int(name == role)
 
 
 def _is_clock(heading: Heading) -> bool:

@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from chcda.inputs.tables.checks import listed
 from chcda.inputs.tables.columns import read_readings
 from chcda.inputs.tables.headings import VELOCITY
 from chcda.inputs.text import opened
@@ -61,6 +62,9 @@ def _open_hdf5(path: str | Path, dimension: int, calibration: Calibration, with_
                 file.close()
         on_failure.pop_all()
     readings.velocity = velocity
+    if with_velocity and of_c.others and len(of_c.components) < dimension:
+        names = ", ".join(f"/{role}" for role in VELOCITY[:dimension])
+        readings.notices = [f"{path}: passed over {listed(of_c.others)}. A velocity must be in the datasets {names}."]
     return readings
 
 

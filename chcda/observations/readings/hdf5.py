@@ -61,6 +61,7 @@ class ReadingsFile:
                 self._values = self._find_values(len(self.time), self.points.shape[-2])
                 self._fill_value = self._values.attrs.get("_FillValue")
                 self.components = [role for role in VELOCITY[:dimension] if role in self._file]
+                self.others = [one for one in self._file if one not in ("time", "points", "values", *self.components)]
             except BaseException:
                 self.close()
                 raise
