@@ -21,7 +21,9 @@ JOBS = {
     "coupled": f"{EVEN} {LOOSE} -drag 3 -mesh_periodic -mobility 1e-7 -ts_dt 3 -ts_max_time 1e9",
     "adapted_stokes": f"{ADAPTED} {LOOSE} {UNEQUAL} -inertia 0 {LATE_LID}",
     "adapted_inertia": f"{ADAPTED} {FIXED} {UNEQUAL} {LATE_LID}",
-    "adapted_inertia_adaptive_steps": f"{ADAPTED} {LOOSE} {UNEQUAL} {LATE_LID}",
+    "adapted_inertia_adaptive_steps": f"{ADAPTED} {LOOSE} {UNEQUAL} {LATE_LID} -ts_adapt_dt_min 0.005",
+    # Its top speed, which sizes its tolerance, lies before the first stop.
+    "slowing": f"{EVEN} {LOOSE} -viscosity 1 -density 0.1 -wall_velocity_x top=1e-4*exp(-1e3*t) -initial 1 -ts_dt 1e-4",
 }
 
 
