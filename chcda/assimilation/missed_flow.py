@@ -68,8 +68,7 @@ class SmoothFlows:
             (a, b): np.array([one for one in powers if one[a] + one[b]]) for a, b in itertools.combinations(range(d), 2)
         }
         self.count, self._places = sum(map(len, self._planes.values())), (2 * positions - low - high) / (high - low)
-        shares = space.volumes[: space.mesh.owned_cells, None].repeat(space.cell_nodes.shape[1], axis=1)
-        self.measures = space.assemble_vector(shares) / space.cell_nodes.shape[1]  # that the owned nodes stand for
+        self.measures = space.node_measures
         self._counts = (
             np.minimum(positions - low, high - positions).min(axis=1, initial=math.inf) >= rim - 1e-6 * epsilon
         )

@@ -92,6 +92,12 @@ class Space:
         return self.assemble_vector(np.outer(self.volumes[: self.mesh.owned_cells], weights @ basis(points)))
 
     @functools.cached_property
+    def node_measures(self) -> Floats:
+        """Collective at first use. The volume that each owned node stands for: an equal share of each of its cells."""
+        count = self.cell_nodes.shape[1]
+        return self.assemble_vector(self.volumes[: self.mesh.owned_cells, None].repeat(count, axis=1)) / count
+
+    @functools.cached_property
     def node_factors(self) -> Floats | None:
         """Collective at first use. On an adapted mesh, what multiplies the owned nodes' values in a root mean square.
 

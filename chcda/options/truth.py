@@ -5,13 +5,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from chcda.options.flow import COEFFICIENTS, GIVEN, OF_A_COMPUTED_FLOW
 from chcda.options.settings import OF_THE_TRUTH
 from chcda.support.errors import InputError
 from chcda.support.reporter import Reporter
 
-_COMPUTING = ("viscosity", "density", "drag")
-_GIVING = ("velocity_x", "velocity_y", "velocity_z")
-_OF_A_COMPUTED_FLOW = (*_COMPUTING, "gravity", "inertia", "wall_slip", *(f"wall_{name}" for name in _GIVING))
 # By option of the truth's own, those that it then does not inherit, since they would say the same thing another way.
 SILENCED = {
     "epsilon": ("kappa",),
@@ -19,8 +17,8 @@ SILENCED = {
     "free_energy": ("wells", "barrier"),
     "wells": ("free_energy",),
     "barrier": ("free_energy",),
-    **dict.fromkeys(_COMPUTING, _GIVING),
-    **dict.fromkeys(_GIVING, _OF_A_COMPUTED_FLOW),
+    **dict.fromkeys(COEFFICIENTS, GIVEN),
+    **dict.fromkeys(GIVEN, (*COEFFICIENTS, *OF_A_COMPUTED_FLOW)),
 }
 _SHARED_OPTION = re.compile(rf"(?<![\w/.-])-({'|'.join(OF_THE_TRUTH.values())})\b")
 

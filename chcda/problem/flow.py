@@ -8,23 +8,17 @@ import numpy as np
 
 from chcda.fem.space import Space
 from chcda.inputs.expression import Expression
-from chcda.options import values
+from chcda.options.flow import COEFFICIENTS, GIVEN, OF_A_COMPUTED_FLOW, SLIDING
 from chcda.options.settings import Settings
 from chcda.physics.cahn_hilliard.material import Material
 from chcda.physics.cahn_hilliard.wall_energy import WallEnergy
 from chcda.physics.flow.fluid import Fluid
 from chcda.physics.flow.two_phase import TwoPhaseFlow
-from chcda.physics.flow.walls import AXES, WallMotions
+from chcda.physics.flow.walls import WallMotions
 from chcda.problem.flow_scales import FlowScales
-from chcda.problem.walls_and_sources import wall_and_law
+from chcda.problem.walls_and_sources import laws_by_wall
 from chcda.support.errors import InputError, Warn
 from chcda.support.parallel import summed
-
-COEFFICIENTS = ("viscosity", "density", "drag")
-GIVEN = tuple(f"velocity_{axis}" for axis in AXES)
-SLIDING = tuple(f"wall_velocity_{axis}" for axis in AXES)
-# The options that mean something only in a computed flow.
-OF_A_COMPUTED_FLOW = ("gravity", "inertia", "wall_slip", *SLIDING)
 
 
 @dataclass(frozen=True)
@@ -116,12 +110,8 @@ def _motions(settings: Settings, fluid: Fluid) -> WallMotions:
     slip, laws = slipping_walls(settings), []
     for option in SLIDING:
         text = getattr(settings, option)
-        entries = [] if text is None else list(map(wall_and_law, values.outside_brackets(text)))
-        if len(dict(entries)) < len(entries):
-            raise InputError(
-                f"-{option} {text} gives a wall two values. Write WALL=VALUE,WALL=VALUE, with decimal points."
-            )
-        laws.append({wall: _formula(option, law) for wall, law in entries})
+        entries = {} if text is None else laws_by_wall(option, text)
+        laws.append({wall: _formula(option, law) for wall, law in entries.items()})
     return WallMotions(slip, laws)
 
 

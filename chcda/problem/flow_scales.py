@@ -108,8 +108,8 @@ class FlowScales:
             if material.free_energy.gaps:
                 tension = material.interface(material.free_energy.gaps[0])[1]
                 numbers["capillary"] = friction * speed / tension
-                if buoyancy := abs(fluid.density[1] - fluid.density[0]) * math.hypot(*fluid.gravity):
-                    numbers["Bond"] = buoyancy * length**2 / tension
+                if fluid.buoyancy:
+                    numbers["Bond"] = fluid.buoyancy * length**2 / tension
         numbers["Peclet"] = speed * length / material.diffusivity
         source = "the given flow's" if fluid.given else "the walls'" if driven else "a small drop's"
         listed = ", ".join(f"{name} {number:.3g}" for name, number in numbers.items())

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from chcda.mesh.builtin import FEWEST_PERIODIC_CELLS
+from chcda.options.flow import COEFFICIENTS
 from chcda.options.settings import Settings
 from chcda.physics.cahn_hilliard.material import Material
 from chcda.problem.defaults import USUAL_BOXES, grid_of
-from chcda.problem.flow import COEFFICIENTS
 from chcda.support.arrays import Floats
 from chcda.support.errors import InputError
 from chcda.verdicts.mesh_policy import coarsest_counts

@@ -26,12 +26,8 @@ def parse_conditions(settings: Settings) -> list[Condition]:
     for option in OPTIONS:
         if (text := getattr(settings, option)) is None:
             continue
-        entries = [(None, text)] if option == "source" else list(map(wall_and_law, values.outside_brackets(text)))
-        if len({wall for wall, _ in entries}) < len(entries):
-            raise InputError(
-                f"-{option} {text} gives a wall two values. Write WALL=VALUE,WALL=VALUE, with decimal points."
-            )
-        conditions += [Condition(option, wall, _law(option, law)) for wall, law in entries]
+        entries = {None: text} if option == "source" else laws_by_wall(option, text)
+        conditions += [Condition(option, wall, _law(option, law)) for wall, law in entries.items()]
     return conditions
 
 
@@ -94,7 +90,7 @@ def condition_options(settings: Settings, movie: Movie) -> dict[str, str]:
     texts = {option: text for option in OPTIONS if (text := getattr(settings, option)) is not None}
     if movie.is_open and settings.mesh.lower() == "square":
         for option in texts.keys() - {"source"}:
-            laws = dict(map(wall_and_law, values.outside_brackets(texts[option])))
+            laws = dict(map(_wall_and_law, values.outside_brackets(texts[option])))
             texts[option] = f"outline={laws.get('outline') or laws[None]}"
     return texts
 
@@ -136,7 +132,15 @@ def check_commas(settings: Settings, warn: Callable[[str], None]) -> None:
             warn(message)
 
 
-def wall_and_law(entry: str) -> tuple[str | None, str]:
+def laws_by_wall(option: str, text: str) -> dict[str | None, str]:
+    """The entries of an option's WALL=LAW,WALL=LAW, in which no wall may come twice."""
+    entries = list(map(_wall_and_law, values.outside_brackets(text)))
+    if len(laws := dict(entries)) < len(entries):
+        raise InputError(f"-{option} {text} gives a wall two values. Write WALL=VALUE,WALL=VALUE, with decimal points.")
+    return laws
+
+
+def _wall_and_law(entry: str) -> tuple[str | None, str]:
     """The two sides of WALL=LAW. An entry that is only a law has the wall None."""
     named = _NAMED.fullmatch(entry)
     return (named[1].strip("'\""), named[2]) if named else (None, entry)

@@ -4,8 +4,8 @@ import numpy as np
 
 from chcda.assimilation.outside_flow import OUTSIDE_FLOW, OutsideFlow
 from chcda.assimilation.velocity_nudging import is_computed_flow
+from chcda.options.flow import SLIDING
 from chcda.problem.defaults import grid_of
-from chcda.problem.flow import SLIDING
 from chcda.problem.problem import Problem
 from chcda.results.handover import Handover
 from chcda.stepping.levels import Levels

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+from chcda.assimilation.velocity_nudging import is_computed_flow
 from chcda.physics.base import Physics
-from chcda.physics.flow.two_phase import TwoPhaseFlow
 from chcda.results.field_names import further_name
 from chcda.stepping.levels import Levels
 from chcda.support.arrays import Floats
@@ -23,7 +23,7 @@ def names_in_files(physics: Physics, trajectory: str) -> dict[str, str]:
 
 def names_of_results(physics: Physics, trajectory: str) -> list[str]:
     """The names of `result_functions`."""
-    pressure = [further_name(trajectory, "pressure")] if _has_pressure(physics) else []
+    pressure = [further_name(trajectory, "pressure")] if is_computed_flow(physics) else []
     return [*names_in_files(physics, trajectory).values(), *pressure]
 
 
@@ -34,15 +34,10 @@ def result_functions(physics: Physics, trajectory: str, levels: Levels) -> Funct
 
 
 def derived_functions(physics: Physics, trajectory: str, levels: Levels) -> Functions:
-    """Collective. The results that are no part of the state: a flow's pressure, with Laplace's jump."""
-    if not (isinstance(physics, TwoPhaseFlow) and _has_pressure(physics)):
+    """Collective. The results that are no part of the state: a computed flow's pressure, with Laplace's jump."""
+    if not is_computed_flow(physics):
         return {}
     return {further_name(trajectory, "pressure"): ("pressure", physics.mechanical_pressure(levels.states[0]))}
-
-
-def _has_pressure(physics: Physics) -> bool:
-    """No force drives a flow that is given."""
-    return isinstance(physics, TwoPhaseFlow) and physics.fluid.given is None
 
 
 def in_user_units(physics: Physics, functions: Functions) -> Iterator[tuple[str, Floats]]:

@@ -66,8 +66,7 @@ class SolenoidalProjection:
     @functools.cached_property
     def _around(self) -> Floats:
         """The volume of the cells around each owned node."""
-        space = self._space
-        return space.assemble_vector(np.repeat(space.volumes[: space.mesh.owned_cells], space.cell_nodes.shape[1]))
+        return self._space.node_measures * self._space.cell_nodes.shape[1]
 
     def _correction(self, potential: Floats) -> Floats:
         """T A ∇q at the owned nodes."""

@@ -193,10 +193,6 @@ class ResolutionCheck(Check):
         )
 
 
-def _amount(error: float) -> str:
-    return "less than 0.1%" if error < 0.001 else f"about {100 * error:.1g}%"
-
-
 class TwoMeshesCheck(Check):
     """The check of a twin whose truth has its own mesh or material. It passes if both the truth and the members do."""
 

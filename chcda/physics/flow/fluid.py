@@ -51,14 +51,18 @@ class Fluid:
         """Whether both phases resist motion alike."""
         return self.viscosity[0] == self.viscosity[1] and self.moving_density[0] == self.moving_density[1]
 
+    @property
+    def buoyancy(self) -> float:
+        """Δρ g, the force on a unit volume of one phase in the other."""
+        return abs(self.density[1] - self.density[0]) * math.hypot(*self.gravity)
+
     def own_speed(self, material: Material, largest: float) -> float:
         """The speed at which tension and buoyancy move a small drop, in a domain whose diameter is `largest`.
 
         It solves ρ U²/ℓ + η U/ℓ² + γ U = σ/ℓ² + Δρ g, with σ ≈ ε times the scale of the energy.
         """
         radius = min(TYPICAL_RADIUS * material.epsilon, largest / 4)
-        buoyancy = abs(self.density[1] - self.density[0]) * math.hypot(*self.gravity)
-        force = material.energy_scale * material.epsilon / radius**2 + buoyancy
+        force = material.energy_scale * material.epsilon / radius**2 + self.buoyancy
         inertia, friction = sum(self.moving_density) / 2 / radius, sum(self.viscosity) / 2 / radius**2 + self.drag
         return 2 * force / (friction + math.sqrt(friction**2 + 4 * inertia * force))
 
@@ -73,8 +77,7 @@ class Fluid:
         if not self.has_inertia:
             return quality
         tension = material.energy_scale * material.epsilon
-        buoyancy = abs(self.density[1] - self.density[0]) * math.hypot(*self.gravity)
-        fastest = max(speed, (tension * step / sum(self.density)) ** (1 / 3), buoyancy * step / sum(self.density))
+        fastest = max(speed, (tension * step / sum(self.density)) ** (1 / 3), self.buoyancy * step / sum(self.density))
         frictions = [eta / (fastest**2 * step) + self.drag * step for eta in self.viscosity]
         return max(quality, *(rho / one if one else math.inf for rho, one in zip(self.density, frictions)))
 

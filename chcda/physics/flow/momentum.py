@@ -59,9 +59,7 @@ class Momentum:
             Unknown("velocity", space, is_vector=True, role=Role.EVOLVING if has_inertia else Role.INSTANT),
             Unknown("pressure", self.linears, role=Role.MULTIPLIER),
         )
-        volumes = space.volumes[: space.mesh.owned_cells, None].repeat(space.cell_nodes.shape[1], axis=1)
-        shares = space.assemble_vector(volumes) / space.cell_nodes.shape[1]
-        self._wall_measures = shares[self.walls.nodes[: self.walls.owned]]
+        self._wall_measures = space.node_measures[self.walls.nodes[: self.walls.owned]]
 
     def local(self, velocity: Floats) -> Floats:
         """The local form of a velocity, with the axes (nodes, components)."""
@@ -106,8 +104,7 @@ class Momentum:
         """Puts the walls and the free motions into the momentum `out`. It and `velocity` are at the owned nodes."""
         walls = self.walls
         if walls.owned:
-            nodes, free = walls.nodes[: walls.owned], walls.free[: walls.owned]
-            excess = velocity[nodes] - np.einsum("nab,nb->na", free, velocity[nodes]) - of_walls[: walls.owned]
+            excess = walls.held_part(velocity) - of_walls[: walls.owned]
             walls.constrain(out, self.wall_stiffness(coefficients)[:, None] * excess)
         if drag := self.holding_drag(coefficients):
             # A uniform force takes up the net one, as a mean gradient of the pressure would.

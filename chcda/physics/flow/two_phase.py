@@ -199,8 +199,7 @@ class TwoPhaseFlow(Mixed):
     ) -> PETSc.Mat:
         """It takes ∂w/∂t as 0 in the derivative of ρ ∂w/∂t in φ, and leaves out the mobility's derivative in J."""
         velocity = self.momentum.local(self.velocity(state))
-        walls = self.momentum.walls
-        of_walls = velocity[walls.nodes] - np.einsum("nab,nb->na", walls.free, velocity[walls.nodes])
+        of_walls = self.momentum.walls.held_part(velocity)
         coefficients = self.coefficients_at(shift)
         fields = self._fields(state, of_walls, coefficients.shift * velocity)
         of_the_flow = self.momentum.jacobian_blocks(self._entries(), coefficients, fields, self.forces)

@@ -112,9 +112,13 @@ class FlowWalls:
 
     def _at_nodes(self, of_facets: Floats | Mask) -> Floats:
         """Collective. The sums at the local nodes of what the facets have."""
-        shape = of_facets.shape[1:]
+        return self._summed(of_facets[:, None])
+
+    def _summed(self, at_points: Floats | Mask) -> Floats:
+        """Collective. The same of what each facet has at each of its `points`."""
+        shape = at_points.shape[2:]
         sums, fields = np.zeros((self._space.local, *shape)), int(np.prod(shape))
-        np.add.at(sums, self._facet_nodes, of_facets[:, None])
+        np.add.at(sums, self._facet_nodes, at_points)
         self._space.sum_ghosts(sums.reshape(-1), fields)
         self._space.fetch_ghosts(sums.reshape(-1), fields)
         return sums
@@ -135,7 +139,7 @@ class FlowWalls:
         space, d = self._space, self._space.dimension
         if not any(self._sliding):
             return np.zeros((len(self.nodes), d))
-        points, values, sums = self.points, np.zeros(self.points.shape), np.zeros((space.local, d))
+        points, values = self.points, np.zeros(self.points.shape)
         with together(space.comm):
             for axis, laid in enumerate(self._sliding):
                 for on, law in laid:
@@ -153,10 +157,7 @@ class FlowWalls:
                     f"{'' if self.is_steady else f' at t = {time:g}'}, and there are no inlets. Give a velocity along "
                     "the wall, and name the walls that slide, as in -wall_velocity_x top=1."
                 )
-        np.add.at(sums, self._facet_nodes, values)
-        space.sum_ghosts(sums.reshape(-1), d)
-        space.fetch_ghosts(sums.reshape(-1), d)
-        return np.einsum("nab,nb->na", self._along, sums[self.nodes] * self._shares[:, None])
+        return np.einsum("nab,nb->na", self._along, self._summed(values)[self.nodes] * self._shares[:, None])
 
     def crossing(self, velocities: Floats, allowed: float) -> tuple[str, str] | None:
         """Collective. An axis and a place at which these velocities of the `points` cross a wall by over `allowed`.
@@ -176,9 +177,18 @@ class FlowWalls:
 
     def constrain(self, velocity: Floats, of_walls: Floats | float = 0.0) -> None:
         """Makes a velocity T w + g, in place. It has the axes (local or owned nodes, components)."""
-        count = len(self.nodes) if len(velocity) > self._space.owned else self.owned
+        count = self._count_in(velocity)
         nodes, given = self.nodes[:count], of_walls[:count] if isinstance(of_walls, np.ndarray) else of_walls
         velocity[nodes] = np.einsum("nab,nb->na", self.free[:count], velocity[nodes]) + given
+
+    def held_part(self, velocity: Floats) -> Floats:
+        """w − T w at the nodes on walls, for a velocity as in `constrain`."""
+        count = self._count_in(velocity)
+        on_walls = velocity[self.nodes[:count]]
+        return on_walls - np.einsum("nab,nb->na", self.free[:count], on_walls)
+
+    def _count_in(self, velocity: Floats) -> int:
+        return len(self.nodes) if len(velocity) > self._space.owned else self.owned
 
     def constrain_matrices(self, nodes: Ints, matrices: Floats, first: int) -> Floats:
         """Makes element matrices T A T, in place. The velocities at their `nodes` begin at the entry `first`."""
